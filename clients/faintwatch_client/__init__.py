@@ -1,0 +1,1 @@
+"""Send frames to a Faintwatch server and receive its alarms."""

@@ -1,0 +1,1 @@
+"""Faintwatch: real-time detection of faint transients in sensor-array data."""

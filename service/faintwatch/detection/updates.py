@@ -1,0 +1,69 @@
+"""What a detector reports. Sample numbers are on the input's clock, and spans are half-open."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+@dataclass(frozen=True)
+class Event:
+    """One transient, reported once when it starts and once, under the same `id`, when it ends."""
+
+    id: str
+    state: Literal["started", "ended"]
+    start_sample: int
+    stop_sample: int | None
+    peak_sample: int
+    excess_db: float
+    """The peak of the statistic over its background level."""
+    window_s: float
+    model: str
+    band_hz: tuple[float, float]
+    """The part of the band in which the event stood out most."""
+    signature: str | None = None
+    """The learned kind of event that fits, if any does."""
+
+
+@dataclass(frozen=True)
+class Notice:
+    """Something worth knowing that is not a detection."""
+
+    kind: Literal["gap", "sensor", "background", "level", "trained"]
+    message: str
+    sample: int
+    channels: tuple[int, ...] = ()
+    """The channels concerned, counted from 0."""
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The detector's working over consecutive steps, for plots and metrics.
+
+    Row i covers the `step_samples` samples from `first_sample + i * step_samples`. Rows whose results
+    were withheld, such as those next to a gap, are NaN.
+    """
+
+    first_sample: int
+    step_samples: int
+    statistic: NDArray[np.float32]
+    """(n_steps, n_windows): the largest score in the step, in standard deviations of the background."""
+    threshold: NDArray[np.float32]
+    """(n_windows,): the score above which an event starts."""
+    input_db: NDArray[np.float32]
+    """(n_steps,): the input's mean power per channel without DC, in dB against 1."""
+
+
+@dataclass(frozen=True)
+class Health:
+    """A detector's condition now."""
+
+    in_event: bool
+    relearning: bool
+    """True while samples are gathered for a new model after a lasting change."""
+    channels: tuple[str, ...]
+    """For each channel, "ok" or why it is left out: "non-finite", "stuck", "clipping", "slipped", "noisy"."""
+    level_db: float
+    """The statistic's background level against its level in training."""
+    withheld_samples: int

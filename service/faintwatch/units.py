@@ -1,0 +1,56 @@
+"""Times, spans and bands as users type them."""
+
+import math
+import re
+from dataclasses import dataclass
+
+from faintwatch.errors import InputError
+
+_SECONDS_PER_UNIT = {"": 1.0, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+_TIME = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([a-z]*)\s*")
+
+
+@dataclass(frozen=True)
+class Time:
+    """A time in seconds or in samples, which stays as given until the sample rate is known."""
+
+    value: float
+    in_samples: bool = False
+
+    def seconds(self, rate_hz: float) -> float:
+        return self.value / rate_hz if self.in_samples else self.value
+
+    def samples(self, rate_hz: float) -> int:
+        return round(self.value if self.in_samples else self.value * rate_hz)
+
+    def __str__(self) -> str:
+        return f"{self.value:.12g}{'smp' if self.in_samples else 's'}"
+
+
+def parse_time(text: str) -> Time:
+    """Read `2.5`, `20ms`, `5min`, `2h` or `40smp`."""
+    match = _TIME.fullmatch(text)
+    if match and (match[2] == "smp" or match[2] in _SECONDS_PER_UNIT):
+        value = float(match[1]) * _SECONDS_PER_UNIT.get(match[2], 1.0)
+        if value < 1e18:
+            return Time(value, in_samples=match[2] == "smp")
+    raise InputError(f"{text!r} is not a time; give seconds, or a unit as in 20ms, 5min, 2h or 40smp")
+
+
+def parse_span(text: str) -> tuple[Time, Time | None]:
+    """Read `A:B`. An empty A is the start, and an empty B (returned as None) is the end."""
+    start, colon, stop = text.partition(":")
+    if not colon or ":" in stop:
+        raise InputError(f"{text!r} is not a span; write START:STOP, as in 0:2.5 or 10min:15min")
+    return parse_time(start.strip() or "0"), parse_time(stop) if stop.strip() else None
+
+
+def parse_band(text: str) -> tuple[float, float]:
+    """Read `LO:HI` in hertz. Either may be negative, for complex input."""
+    try:
+        low, high = (float(part) for part in text.split(":"))
+    except ValueError:
+        raise InputError(f"{text!r} is not a band; write LOW:HIGH in hertz, as in 0.8:3") from None
+    if not (math.isfinite(low) and math.isfinite(high) and low < high):
+        raise InputError(f"the band {text!r} must run from a lower to a higher frequency")
+    return low, high
