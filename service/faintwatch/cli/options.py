@@ -1,0 +1,108 @@
+"""Options that several commands share.
+
+Every default is None, meaning "not given", so that `load_settings` can fall back on `FAINTWATCH_*`
+variables and then on the TOML file. Values stay text here; the settings model parses them.
+"""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+Config = Annotated[Path | None, Option("--config", metavar="FILE", help="A TOML file of settings.")]
+
+# Input
+Files = Annotated[
+    list[Path],
+    Argument(
+        metavar="FILE...",
+        show_default=False,
+        help="The recording: WAV, FLAC, miniSEED, SAC, SigMF, .npy, CSV or raw files, or a folder of them. "
+        "`-` is standard input.",
+    ),
+]
+Rate = Annotated[
+    float | None, Option("--rate", metavar="HZ", help="The sample rate, where the input does not give it.")
+]
+Channels = Annotated[
+    str | None,
+    Option(
+        "--channels",
+        metavar="LIST",
+        help="The channels to use, by number from 1 or by name: 1-4,7 or 'CN.YKR*'. [default: all]",
+    ),
+]
+Raw = Annotated[
+    str | None,
+    Option(
+        "--raw",
+        metavar="TYPE:CHANNELS",
+        help="Read the input as interleaved samples with no header, as in int16:8 or complex64:5.",
+    ),
+]
+
+# Training
+Band = Annotated[
+    str | None, Option("--band", metavar="LO:HI", help="The band to watch, in hertz. [default: everything]")
+]
+Windows = Annotated[
+    list[str] | None,
+    Option(
+        "--window",
+        metavar="T",
+        help="An event duration to look for, as in 20ms. Repeat it for several. [default: a bank]",
+    ),
+]
+FalseAlarms = Annotated[
+    float | None,
+    Option(
+        "--false-alarms-per-hour",
+        metavar="N",
+        help="How many events the background alone may cause in an hour. [default: 1]",
+    ),
+]
+Sources = Annotated[
+    int | None,
+    Option("--sources", metavar="N", help="How many background sources to cancel. [default: from the data]"),
+]
+Taps = Annotated[
+    int | None, Option("--taps", metavar="N", help="The filter's length. [default: from the data]")
+]
+MaxDelay = Annotated[
+    str | None,
+    Option("--max-delay", metavar="T", help="The longest that an alarm may lag its event, as in 50ms."),
+]
+Subspace = Annotated[
+    str | None,
+    Option(
+        "--subspace",
+        metavar="METHOD",
+        help="How the cancelling filter is found: procrustes, analytic or smd. [default: procrustes]",
+    ),
+]
+
+# Detection
+Adapt = Annotated[
+    bool | None,
+    Option(
+        "--adapt/--no-adapt",
+        show_default=False,
+        help="Whether to follow a background that changes. [default: adapt]",
+    ),
+]
+RelearnAfter = Annotated[
+    str | None,
+    Option(
+        "--relearn-after",
+        metavar="T",
+        help="An event that lasts this long is taken as the new background, and learned.",
+    ),
+]
+SingleSensorEvents = Annotated[
+    bool | None,
+    Option(
+        "--single-sensor-events/--no-single-sensor-events",
+        show_default=False,
+        help="Whether a burst on one sensor alone is an event. [default: it is a notice]",
+    ),
+]
