@@ -1,18 +1,26 @@
 """The options that every client socket gets, and what became of its connection."""
 
+import math
+import time
 import uuid
+import weakref
+from typing import cast
 
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from faintwatch_client.keys import ClientKeys
 
-_REFUSALS = {
+_PROBLEMS: dict[int, str] = {
     zmq.EVENT_HANDSHAKE_FAILED_AUTH: "the server does not allow this key",
     zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL: "the handshake failed; check the keys, and that both ends use them",
     zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL: "the server hung up in the handshake; check the keys and the port",
 }
-_WATCHED = sum(_REFUSALS) | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_DISCONNECTED
+_WATCHED = sum(_PROBLEMS) | zmq.EVENT_HANDSHAKE_SUCCEEDED | zmq.EVENT_MONITOR_STOPPED
+
+# libzmq's I/O thread blocks for good if it reports to a monitor that has been closed. Monitors whose
+# sockets are still draining are therefore kept here, out of reach of the garbage collector.
+_draining: set[zmq.Socket[bytes]] = set()
 
 
 class Link:
@@ -22,15 +30,22 @@ class Link:
         self, kind: int, address: str, keys: ClientKeys | None, options: dict[int, int] | None = None
     ) -> None:
         self.address = address
-        self.socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
-        self.connected = False
-        self.connections = 0
-        self.refusal: str | None = None
+        self.problem: str | None = None
+        """Why the last handshake failed, if it did."""
+        self.refused = False
+        """True once ZeroMQ has stopped trying. It does try again after a mere hang-up."""
+        context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
+        self.socket = context.socket(kind)
+        self.monitor = context.socket(zmq.PAIR)
+        self.monitor.rcvhwm = 0
+        endpoint = f"inproc://faintwatch-{uuid.uuid4().hex}"
+        self.socket.monitor(endpoint, _WATCHED)
+        self.monitor.connect(endpoint)
+        self._finalizer = weakref.finalize(self, _close, self.socket, self.monitor)
         # ZMTP's own heartbeats drop a peer whose reader is merely slow, so dead hosts are left to TCP.
         defaults: dict[int, int] = {
-            zmq.LINGER: 0,
             zmq.IPV6: "[" in address,
-            zmq.RECONNECT_IVL_MAX: 1000,
+            zmq.RECONNECT_IVL_MAX: 500,
             zmq.TCP_KEEPALIVE: 1,
             zmq.TCP_KEEPALIVE_IDLE: 10,
             zmq.TCP_KEEPALIVE_INTVL: 5,
@@ -40,8 +55,6 @@ class Link:
             self.socket.setsockopt(option, value)
         if keys is not None:
             keys.apply(self.socket)
-        endpoint = f"inproc://faintwatch-{uuid.uuid4().hex}"
-        self.monitor: zmq.Socket[bytes] = self.socket.get_monitor_socket(_WATCHED, endpoint)
         try:
             self.socket.connect(address)
         except zmq.ZMQError:
@@ -49,18 +62,36 @@ class Link:
             raise ValueError(f"{address!r} is not a ZeroMQ address; write it as tcp://HOST:PORT") from None
 
     def update(self) -> None:
-        """Bring `connected`, `connections` and `refusal` up to date. Call it often: the reports queue up."""
-        while self.monitor.get(zmq.EVENTS):
-            event = recv_monitor_message(self.monitor)["event"]
-            self.connected = event == zmq.EVENT_HANDSHAKE_SUCCEEDED
-            if self.connected:
-                self.connections += 1
-                self.refusal = None
-            else:
-                self.refusal = _REFUSALS.get(event, self.refusal)
+        """Bring `problem` and `refused` up to date."""
+        while cast(int, self.monitor.get(zmq.EVENTS)) & zmq.POLLIN:
+            self._read_report()
 
     def close(self) -> None:
-        if not self.socket.closed:
-            self.socket.disable_monitor()
-            self.monitor.close(linger=0)
-            self.socket.close()
+        """Close at once, and drop what is unsent."""
+        self._finalizer()
+
+    def drain_and_close(self, timeout_s: float) -> bool:
+        """Close, and wait for what is queued to reach the network. False if some of it did not."""
+        self._finalizer.detach()
+        _draining.add(self.monitor)
+        deadline = time.monotonic() + timeout_s
+        self.socket.close(linger=-1 if timeout_s > 1e6 else math.ceil(1000 * timeout_s) + 20)
+        while self._read_report() != zmq.EVENT_MONITOR_STOPPED:
+            pass
+        _draining.remove(self.monitor)
+        self.monitor.close(linger=0)
+        return time.monotonic() < deadline and not self.refused
+
+    def _read_report(self) -> int:
+        event = recv_monitor_message(self.monitor)["event"]
+        if event != zmq.EVENT_MONITOR_STOPPED:
+            self.problem = _PROBLEMS.get(event)
+            self.refused = event in (zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
+        return event
+
+
+def _close(socket: zmq.Socket[bytes], monitor: zmq.Socket[bytes]) -> None:
+    if not socket.closed:
+        socket.disable_monitor()
+    monitor.close(linger=0)
+    socket.close(linger=0)
