@@ -10,7 +10,7 @@ def gaussian(rng: Generator, shape: tuple[int, ...], is_complex: bool) -> Array:
     """White Gaussian values of unit power. Drawing in several pieces gives the same values as in one."""
     if not is_complex:
         return rng.standard_normal(shape)
-    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(0.5)
+    return rng.normal(scale=0.5**0.5, size=(*shape, 2)).view(np.complex128)[..., 0]
 
 
 def random_paraunitary(rng: Generator, size: int, order: int, is_complex: bool) -> PolyMatrix:
