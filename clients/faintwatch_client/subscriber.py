@@ -14,7 +14,7 @@ from faintwatch_client.feed import Feed
 from faintwatch_client.keys import KeyPath, load_client_keys
 from faintwatch_client.wire import Message
 
-_TYPES = ("event", "notice", "status", "trace", "heartbeat")
+TYPES = ("event", "notice", "status", "trace", "heartbeat")
 _FIRST_CONTACT_S = 1.0
 _TICK_S = 0.1
 
@@ -58,8 +58,8 @@ class Subscriber:
             raise ValueError(
                 f"{len(addresses)} events addresses need as many for control, not {len(controls)}"
             )
-        if unknown := self._types.difference(_TYPES):
-            raise ValueError(f"there is no message type {min(unknown)!r}; choose from {', '.join(_TYPES)}")
+        if unknown := self._types.difference(TYPES):
+            raise ValueError(f"there is no message type {min(unknown)!r}; choose from {', '.join(TYPES)}")
         if unknown := set(starts).difference(addresses):
             raise ValueError(f"after names {min(unknown)!r}, which is not one of the events addresses")
         if any(seq is not None and (not isinstance(seq, int) or seq < 0) for seq in starts.values()):
@@ -80,6 +80,11 @@ class Subscriber:
         self._wait_for_servers(_FIRST_CONTACT_S)
         for feed in self._feeds:
             feed.late = not feed.heard
+
+    @property
+    def servers(self) -> tuple[str, ...]:
+        """The events addresses, as given."""
+        return tuple(feed.address for feed in self._feeds)
 
     @property
     def silent(self) -> tuple[str, ...]:

@@ -1,0 +1,184 @@
+"""What the servers have said lately, in the form that the page shows. One thread writes; others read.
+
+Browsers ask for snapshots and are never pushed to, so a slow one costs no memory and delays nobody.
+"""
+
+import logging
+import math
+import threading
+import time
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from faintwatch_client.dashboard.traces import TraceBuffer
+from faintwatch_client.wire import Message
+
+_ALARM_SHOWN_S = 5.0  # Most events are over in less time than it takes to look up.
+_LOSS_SHOWN_S = 60.0
+_STATUS_LATE_S = 10.0
+_FORGET_AFTER_S = 600.0
+_SPARKLINE_STREAMS = 12
+_SERVER_STATES = {"server_silent": "silent", "server_refused": "refused", "server_back": "up"}
+_STATUS_FIELDS = (
+    *("state", "progress", "channels", "channel_names", "rate_hz", "is_complex", "samples_lost"),
+    *("frames_rejected", "events", "level_db", "model"),
+)
+
+_log = logging.getLogger("faintwatch_client")
+
+
+@dataclass
+class _Stream:
+    status: Message = field(default_factory=dict)
+    status_at: float = field(default_factory=time.monotonic)
+    alarm_at: float = -math.inf
+    loss_at: float = -math.inf
+    trace: TraceBuffer = field(default_factory=TraceBuffer)
+    events: deque[Message] = field(default_factory=lambda: deque(maxlen=200))
+
+
+@dataclass
+class _Server:
+    address: str
+    state: str = "waiting"
+    refusal: str = ""
+    heartbeat: Message = field(default_factory=dict)
+    heard_at: float = field(default_factory=time.monotonic)
+    streams: dict[str, _Stream] = field(default_factory=dict)
+
+
+class Board:
+    """Servers are known by their place in `addresses`."""
+
+    def __init__(self, addresses: Sequence[str]) -> None:
+        self._servers = [_Server(address) for address in addresses]
+        self._places = {address: place for place, address in enumerate(addresses)}
+        self._events: deque[Message] = deque(maxlen=100)
+        self._notices: deque[Message] = deque(maxlen=50)
+        self._event_count = self._notice_count = 0
+        self._began_s = time.time()
+        self._lock = threading.Lock()
+
+    def take(self, message: Message) -> None:
+        with self._lock:
+            try:
+                self._take(self._places[message["server"]], message, time.monotonic())
+            except (ArithmeticError, LookupError, TypeError, ValueError) as error:
+                _log.warning("%s: cannot show a %s message: %r", message["server"], message["type"], error)
+
+    def snapshot(self) -> Message:
+        with self._lock:
+            now = time.monotonic()
+            few = sum(len(server.streams) for server in self._servers) <= _SPARKLINE_STREAMS
+            return {
+                "began_s": self._began_s,
+                "servers": [_server_view(server, now) for server in self._servers],
+                "streams": [
+                    {"server": place, "stream": name, **_stream_view(server, stream, now, sparkline=few)}
+                    for place, server in enumerate(self._servers)
+                    for name, stream in server.streams.items()
+                ],
+                "events": list(self._events),
+                "event_count": self._event_count,
+                "notices": list(self._notices),
+            }
+
+    def trace(self, place: int, name: str, span_s: float) -> Message:
+        with self._lock:
+            stream = self._servers[place].streams[name]
+            latest = {event["id"]: event for event in stream.events}
+            return stream.trace.plot(span_s) | {"events": list(latest.values())}
+
+    def control_address(self, place: int) -> str:
+        """Raises ConnectionError for a server that is known to be away, rather than wait for it."""
+        server = self._servers[place]
+        address = server.heartbeat.get("control")
+        if server.state != "up":
+            raise ConnectionError("the server is not answering")
+        if not isinstance(address, str):
+            raise ConnectionError("the server's control address is not known; give it with --control")
+        return address
+
+    def _take(self, place: int, message: Message, now: float) -> None:
+        server = self._servers[place]
+        if message["type"] == "heartbeat":
+            server.state, server.heartbeat, server.heard_at = "up", message, now
+            for name in [name for name, s in server.streams.items() if now - s.status_at > _FORGET_AFTER_S]:
+                del server.streams[name]
+            return
+        if message["type"] == "notice":
+            server.state = _SERVER_STATES.get(message["kind"], server.state)
+            server.refusal = message["message"] if message["kind"] == "server_refused" else server.refusal
+            self._notice_count += 1
+            notice = {key: str(message[key]) for key in ("stream", "kind", "message")}
+            self._notices.append(notice | {"server": place, "id": self._notice_count, "time_s": time.time()})
+            return
+        stream = server.streams.get(message["stream"]) or _Stream()
+        server.streams[message["stream"]] = stream
+        if message["type"] == "status":
+            if message.get("samples_lost", 0) > stream.status.get("samples_lost", math.inf):
+                stream.loss_at = now
+            last_frame_ns = message.get("last_frame_ns")
+            status = {key: _plain(message[key]) for key in _STATUS_FIELDS if message.get(key) is not None}
+            status["quiet_s"] = last_frame_ns and (message["time_ns"] - last_frame_ns) / 1e9
+            if message["state"] == "silent" and message.get("ended"):
+                status["state"] = "ended"
+            stream.status, stream.status_at = status, now
+        elif message["type"] == "trace":
+            stream.trace.add(message)
+        else:
+            event = event_view(place, message)
+            stream.events.append(event)
+            self._events.append(event)
+            self._event_count += 1
+            if not message.get("interrupted"):
+                stream.alarm_at = now
+
+
+def event_view(place: int, event: Message) -> Message:
+    """An event message for the page. Sample numbers go as text, since JavaScript rounds those past 2^53."""
+    shown = ("id", "seq", "stream", "state", "excess_db", "window_s", "band_hz", "signature", "model")
+    start, stop = event["start_sample"], event["stop_sample"]
+    return {key: _plain(event.get(key)) for key in (*shown, "interrupted")} | {
+        "server": place,
+        "time_s": event["time_ns"] / 1e9,
+        "duration_s": None if stop is None else (stop - start) / event["rate_hz"],
+        "samples": f"{start} to {'…' if stop is None else stop}, peak at {event['peak_sample']}",
+    }
+
+
+def _server_view(server: _Server, now: float) -> Message:
+    return {
+        "name": server.address.removeprefix("tcp://"),
+        "state": server.state,
+        "refusal": server.refusal,
+        "quiet_s": now - server.heard_at,
+        "run": _plain(server.heartbeat.get("run")),
+        "problems": _plain(server.heartbeat.get("problems")) or [],
+    }
+
+
+def _stream_view(server: _Server, stream: _Stream, now: float, *, sparkline: bool) -> Message:
+    view: Message = {"state": "unknown", "channels": [], "samples_lost": 0} | stream.status
+    if server.state != "up":
+        view["state"] = "unknown"
+    elif now - stream.status_at > _STATUS_LATE_S:  # The server has restarted, and this stream is not back.
+        view |= {
+            "state": "ended" if view["state"] == "ended" else "silent",
+            "quiet_s": now - stream.status_at,
+        }
+    view["alarm"] = view["state"] == "alarm" or now - stream.alarm_at < _ALARM_SHOWN_S
+    view["losing"] = now - stream.loss_at < _LOSS_SHOWN_S
+    if sparkline:
+        view["sparkline"] = stream.trace.plot(60.0, points=80)["ratio"]
+    return view
+
+
+def _plain(value: object) -> object:
+    """Only what JSON can hold."""
+    if isinstance(value, list):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int) else None

@@ -1,0 +1,114 @@
+// The selected stream: its channels, and its statistic above its raw level on one time axis.
+
+import { $, choices, choose, element, get, icon, reconcile, setState, setText, span } from "./dom.js";
+import { openEvent } from "./event.js";
+import { clock, count, decibels, figure, hertz } from "./format.js";
+import { Plot } from "./plot.js";
+import { channelName } from "./streams.js";
+
+const LEAST_LEVEL_RANGE_DB = 10; // A tighter scale would blow the level's ripple up into peaks.
+const NOTHING = { time_s: [], ratio: [], input_db: [], events: [] };
+
+let trace = NOTHING;
+let shown = null;
+let pointer = null;
+
+const isStale = (stream) => ["silent", "ended", "unknown"].includes(stream?.state);
+
+function showValues(index) {
+  pointer = index;
+  const at = index ?? trace.time_s.length - 1;
+  const [ratio, level] = [trace.ratio[at], trace.input_db[at]];
+  const when = index == null && !isStale(shown) ? "" : ` at ${clock(trace.time_s[at])}`;
+  const absent = shown?.state === "training" ? "starts when training ends" : "";
+  setText($("statistic-value"), ratio == null ? absent : `${ratio.toFixed(2)} × threshold${when}`);
+  setText($("level-value"), level == null ? "" : decibels(level));
+}
+
+// Ticks for a scale that is linear up to the threshold and logarithmic above it.
+function ratioTicks(chart, _, low, high) {
+  const apart = (a, b) => Math.abs(chart.valToPos(a, "y") - chart.valToPos(b, "y")) > chart.axes[1].font[1] / devicePixelRatio + 6;
+  const ticks = [1];
+  const candidates = [0, ...Array.from({ length: 14 }, (_, power) => 10 ** (power + 1)), 3, 30, 300, 2, 0.5];
+  for (const tick of candidates) if (tick <= high && ticks.every((other) => apart(tick, other))) ticks.push(tick);
+  return ticks.sort((a, b) => a - b);
+}
+
+const common = { sync: "live", x: { label: clock }, onMark: (mark) => openEvent(mark.event) };
+const statistic = new Plot($("statistic"), {
+  ...common,
+  colour: "accent",
+  threshold: 1,
+  onCursor: showValues,
+  y: {
+    label: (value) => `${value < 1e4 ? figure(value) : value.toExponential(0)}×`,
+    splits: ratioTicks,
+    scale: { distr: 4, asinh: 1, range: (_, low, high) => [Math.max(Math.min(low ?? 0, 0), -1), Math.max(1.15 * high || 0, 2)] },
+  },
+});
+const level = new Plot($("level"), {
+  ...common,
+  colour: "muted",
+  y: {
+    label: (value) => `${figure(value)} dB`,
+    scale: {
+      range(_, low, high) {
+        const margin = Math.max(1, (LEAST_LEVEL_RANGE_DB - (high - low)) / 2);
+        return low == null ? [null, null] : [Math.round(low - margin), Math.round(high + margin)];
+      },
+    },
+  },
+});
+
+function draw() {
+  const last = trace.time_s.at(-1) ?? Date.now() / 1e3;
+  const range = [$("span").value === "inf" ? Math.min(trace.time_s[0] ?? last, last - 30) : last - $("span").value, last];
+  const marks = trace.events.map((event) => ({
+    event,
+    from: event.time_s,
+    to: event.duration_s === null ? last : event.time_s + event.duration_s,
+  }));
+  statistic.show([trace.time_s, trace.ratio], range, marks);
+  level.show([trace.time_s, trace.input_db], range, marks);
+  showValues(pointer);
+}
+
+function showFacts(stream) {
+  const facts = [
+    stream.rate_hz && `${hertz(stream.rate_hz)}${stream.is_complex ? " complex" : ""}`,
+    count(stream.events ?? 0, "event"),
+    `${count(stream.samples_lost, "sample")} lost`,
+    stream.frames_rejected && `${count(stream.frames_rejected, "frame")} refused`,
+    stream.level_db != null && `background ${decibels(stream.level_db)} since training`,
+  ];
+  setText($("live-title"), stream.label);
+  setText($("live-facts"), facts.filter(Boolean).join(" · "));
+  reconcile(
+    $("channels"),
+    [...stream.channels.entries()],
+    ([index]) => index,
+    () => element("li", {}, icon(), span("")),
+    (node, [index, health]) => {
+      setState(node, health === "ok" ? "watching" : "degraded");
+      setText(node.lastChild, channelName(stream, index) + (health === "ok" ? "" : ` ${health}`));
+      node.title = node.ariaLabel = `Channel ${channelName(stream, index)}: ${health}`;
+    },
+  );
+}
+
+export async function showLive(stream) {
+  $("live-panel").hidden = !stream;
+  if (!stream) return;
+  if (stream.label !== shown?.label) trace = NOTHING;
+  shown = stream;
+  $("live-panel").classList.toggle("stale", isStale(stream));
+  showFacts(stream);
+  const fresh = await get(`${stream.server}/trace`, { stream: stream.stream, span_s: $("span").value }).catch(() => null);
+  if (stream.label !== shown.label) return;
+  trace = fresh ?? trace;
+  draw();
+}
+
+$("span").value = choices.get("span") ?? "30";
+$("span").value ||= "30";
+$("span").addEventListener("change", () => choose("span", $("span").value));

@@ -1,0 +1,80 @@
+import json
+import socket
+import urllib.error
+import urllib.parse
+import urllib.request
+
+import pytest
+
+from faintwatch_client.dashboard import Dashboard
+
+_open = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+
+
+def get(dashboard, path, **options):
+    try:
+        with _open(urllib.request.Request(dashboard.url + path, **options), timeout=20) as response:
+            return response.status, response.read()
+    except urllib.error.HTTPError as error:
+        return error.code, error.read()
+
+
+@pytest.mark.parametrize(
+    ("host", "code"),
+    [
+        *[(host, 200) for host in ("localhost:1", "[::1]:1", "wall.EXAMPLE")],
+        *[(host, 403) for host in ("other.example", "localhost.other.example", "127.0.0.1.other.example:1")],
+    ],
+)
+def test_the_host_header_is_checked(dashboard, host, code):
+    for path in ("", "api/state", "static/main.js"):
+        assert get(dashboard, path, headers={"Host": host})[0] == code
+
+
+def test_bad_requests_get_plain_refusals(dashboard):
+    assert get(dashboard, "api/state", method="POST")[0] == 405
+    assert get(dashboard, "api/7/history")[0] == 404
+    assert get(dashboard, "api/0/history?before=x")[0] == 400
+    assert get(dashboard, f"api/0/history?before={2**70}")[0] == 400
+    assert get(dashboard, "api/0/trace?stream=none&span_s=1")[0] == 404
+    assert get(dashboard, "api/0/clip?id=none") == (404, b"nothing for clip")
+    assert get(dashboard, "static/../board.py")[0] in (403, 404)
+
+
+@pytest.mark.parametrize(("spike", "raw_peak"), [(0.5, 1.5), (0.75j, 1.25)])
+def test_a_clip_is_outlined_on_the_events_channel(dashboard, server, with_clip, spike, raw_peak):
+    event = with_clip(server.event(), spike)
+    clip = json.loads(get(dashboard, f"api/0/clip?id={event['id']}")[1])
+    assert (clip["channel"], clip["channel_names"]) == (1, ["1", "2", "3"])
+    assert max(clip["raw"]["high"]) == raw_peak
+    peak = clip["cancelled"]["high"].index(abs(spike))
+    onset_s = clip["cancelled"]["start_s"] + clip["cancelled"]["offset_s"][peak]
+    assert onset_s == pytest.approx(event["time_ns"] / 1e9, abs=1e-3)
+    download = get(dashboard, f"api/0/download?id={event['id']}&name=raw.wav")
+    assert download == (200, server.clips[event["id"]]["raw.wav"])
+
+
+def test_browsers_that_stop_reading_hold_up_nobody(dashboard, server):
+    server.clips["big"] = {"raw.wav": bytes(2_000_000)}
+    stalled = [socket.socket() for _ in range(10)]
+    for connection in stalled:
+        connection.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1024)
+        connection.connect(("127.0.0.1", urllib.parse.urlsplit(dashboard.url).port))
+        connection.sendall(
+            b"GET /api/0/download?id=big&name=raw.wav HTTP/1.1\r\nHost: localhost\r\n\r\n" * 20
+        )
+        assert connection.recv(12) == b"HTTP/1.1 200"
+    event = server.event()
+    assert json.loads(get(dashboard, "api/0/history")[1])["events"][0]["id"] == event["id"]
+    assert get(dashboard, "api/state")[0] == 200
+    for connection in stalled:
+        connection.close()
+
+
+def test_keys_are_used_for_history_too(mock_server, curve):
+    server = mock_server(curve=curve)
+    server.event()
+    with Dashboard(
+        server.events, listen="127.0.0.1:0", key=curve.listed, server_key=curve.server_public
+    ) as page:
+        assert len(json.loads(get(page, "api/0/history")[1])["events"]) == 1
