@@ -1,4 +1,5 @@
 import pickle
+import re
 import struct
 import subprocess
 import sys
@@ -155,3 +156,11 @@ def test_the_package_imports_only_its_three_dependencies():
         [sys.executable, "-c", script], capture_output=True, text=True, check=True
     ).stdout
     assert set(imported.split()) - {"numpy", "zmq", "msgpack"} == {"faintwatch_client"}
+
+
+def test_the_documented_bytes_are_the_documented_frame(pytestconfig):
+    text = (pytestconfig.rootpath / "docs" / "protocol.md").read_text()
+    listing = text.split("byte by byte")[1].split("```")[1]
+    decoded = wire.decode_frame([bytes.fromhex(re.sub("#.*", "", part)) for part in listing.split("\n\n")])
+    assert (decoded.stream, decoded.sample, decoded.rate_hz) == ("hall", 1024, 16000)
+    assert decoded.samples().tolist() == [[0.5, -1], [0, 0.25]]
