@@ -40,6 +40,9 @@ Raw = Annotated[
         help="Read the input as interleaved samples with no header, as in int16:8 or complex64:5.",
     ),
 ]
+AllowTruncated = Annotated[
+    bool, Option("--allow-truncated", help="Read what is there of a file that is cut short.")
+]
 
 # Training
 Band = Annotated[

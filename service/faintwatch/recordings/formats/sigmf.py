@@ -1,0 +1,172 @@
+"""SigMF recordings and Collections."""
+
+import re
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from faintwatch.errors import InputError
+from faintwatch.recordings.formats.raw import MAX_CHANNELS, Encoding, Rows, whole_rows
+from faintwatch.recordings.names import distinguishing
+from faintwatch.recordings.parts import Part, Samples, Start, Survey
+from faintwatch.recordings.utc import parse_utc
+
+META, DATA, COLLECTION = ".sigmf-meta", ".sigmf-data", ".sigmf-collection"
+_DATATYPE = re.compile(r"([rc])(f32|f64|[iu]32|[iu]16|[iu]8)(_le|_be)?")
+
+
+class _Core(BaseModel):
+    model_config = ConfigDict(alias_generator=lambda name: f"core:{name}")
+
+
+class _Global(_Core):
+    datatype: str
+    sample_rate: float | None = Field(None, gt=0, allow_inf_nan=False)
+    num_channels: int = Field(1, gt=0, le=MAX_CHANNELS)
+    dataset: str | None = None
+    offset: int = Field(0, ge=0)
+    trailing_bytes: int = Field(0, ge=0)
+
+
+class _Capture(_Core):
+    sample_start: int = Field(0, ge=0)
+    global_index: int | None = None
+    header_bytes: int = Field(0, ge=0)
+    datetime: str | None = None
+    frequency: float | None = None
+
+
+class _Meta(BaseModel):
+    whole: _Global = Field(alias="global")
+    captures: list[_Capture] = []
+
+
+class _Streams(_Core):
+    streams: list[dict[str, Any] | list[str]] = Field(min_length=1)
+
+
+class _Collection(BaseModel):
+    collection: _Streams
+
+
+_Document = TypeVar("_Document", bound=BaseModel)
+
+
+def _load(kind: type[_Document], path: Path) -> _Document:
+    try:
+        return kind.model_validate_json(path.read_bytes().removeprefix(b"\xef\xbb\xbf"))
+    except FileNotFoundError:
+        raise InputError(f"{path} is missing, and SigMF samples cannot be read without it") from None
+    except ValidationError as error:
+        fault = error.errors()[0]
+        where = "".join(f"{step}: " for step in fault["loc"])
+        raise InputError(f"{path} is not valid SigMF: {where}{fault['msg']}") from None
+
+
+@dataclass(frozen=True)
+class _Captures:
+    """Reads across captures, each of which may have a header before it."""
+
+    bounds: tuple[int, ...]
+    rows: tuple[Rows, ...]
+
+    def __call__(self, start: int, stop: int) -> Samples:
+        spans = zip(self.rows, self.bounds, self.bounds[1:], strict=False)
+        return np.concatenate(
+            [rows(max(a, start), min(b, stop)) for rows, a, b in spans if a < stop and b > start]
+        )
+
+
+def members(path: Path) -> list[Path]:
+    """The metadata files of a Collection, in its order."""
+    streams = _load(_Collection, path).collection.streams
+    names = [
+        stream.get("name") if isinstance(stream, dict) else next(iter(stream), None) for stream in streams
+    ]
+    if not all(isinstance(name, str) and name for name in names):
+        raise InputError(f"{path} is not valid SigMF: each of core:streams needs a name")
+    return [path.parent / (str(name).removesuffix(META) + META) for name in names]
+
+
+def survey_collection(path: Path, found: Survey) -> list[Part]:
+    paths = members(path)
+    parts = []
+    for member, name in zip(paths, distinguishing([member.stem for member in paths]), strict=True):
+        (part,) = survey(member, found)
+        names = (name,) if part.channels == 1 else tuple(f"{name}.{i + 1}" for i in range(part.channels))
+        parts.append(replace(part, names=names, sensor=name))
+    return parts
+
+
+def survey(path: Path, found: Survey) -> list[Part]:
+    meta = _load(_Meta, path)
+    whole, captures = meta.whole, meta.captures or [_Capture()]
+    data = path.parent / whole.dataset if whole.dataset else path.with_suffix(DATA)
+    if not data.is_file():
+        raise InputError(f"{data} is missing; it holds the samples that {path.name} describes")
+    found.files += [path, data]
+    datatype = _DATATYPE.fullmatch(whole.datatype)
+    if not datatype:
+        raise InputError(
+            f"{path} is not valid SigMF: core:datatype is {whole.datatype!r}, not one like cf32_le"
+        )
+    order = ">" if datatype[3] == "_be" else "<"
+    width = int(datatype[2][1:]) // 8
+    encoding = Encoding(whole.num_channels, datatype[2][0], width, datatype[1] == "c", order, full_scale=True)
+
+    # Writers differ on whether core:sample_start counts from core:offset.
+    origin = whole.offset if captures[0].sample_start >= whole.offset else 0
+    starts = [capture.sample_start - origin for capture in captures]
+    if starts != sorted(starts):
+        raise InputError(f"{path} is not valid SigMF: its captures are not in order of core:sample_start")
+    headers = np.cumsum([capture.header_bytes for capture in captures]).tolist()
+    n_bytes = max(0, data.stat().st_size - headers[-1] - whole.trailing_bytes)
+    n_samples = whole_rows(data, n_bytes, encoding, found)
+    if starts[-1] > n_samples:
+        found.truncated(data, f"a capture starts at sample {starts[-1]}, and {n_samples} are there")
+    if len({capture.frequency for capture in captures} - {None}) > 1:
+        found.note(f"{path} is retuned between captures, which changes the background")
+
+    rate_hz = whole.sample_rate or found.rate_hz
+    gaps = [
+        (start, missing)
+        for before, capture, start in zip(captures, captures[1:], starts[1:], strict=False)
+        if (missing := _missing(path, before, capture, rate_hz)) and 0 < start < n_samples
+    ]
+    start = _start(path, captures[0])
+    if start and starts[0]:
+        start = replace(start, time_ns=start.time_ns - round(starts[0] * 1e9 / rate_hz)) if rate_hz else None
+    read = _Captures((0, *starts[1:], n_samples), tuple(Rows(data, skipped, encoding) for skipped in headers))
+    part = Part(path, n_samples, encoding.channels, encoding.dtype, read, whole.sample_rate)
+    return [replace(part, start=start, gaps=tuple(gaps))]
+
+
+def _start(path: Path, capture: _Capture) -> Start | None:
+    if capture.datetime is None:
+        return None
+    try:
+        time_ns = parse_utc(capture.datetime)
+    except ValueError:
+        raise InputError(f"{path} is not valid SigMF: core:datetime is {capture.datetime!r}") from None
+    decimals = re.search(r"\.(\d+)", capture.datetime)
+    tick_ns = 10 ** max(0, 9 - len(decimals[1])) if decimals else 10**9
+    return Start(time_ns, exact=decimals is not None, slack_ns=tick_ns)
+
+
+def _missing(path: Path, before: _Capture, capture: _Capture, rate_hz: float | None) -> int:
+    """The samples lost between two captures, by the receiver's count or else by the clock."""
+    stored = capture.sample_start - before.sample_start
+    if capture.global_index is not None:
+        earlier = before.sample_start if before.global_index is None else before.global_index
+        missing = capture.global_index - earlier - stored
+        if missing < 0:
+            raise InputError(f"{path}: core:global_index goes back at sample {capture.sample_start}")
+        return missing
+    first, second = _start(path, before), _start(path, capture)
+    if not (first and second and rate_hz):
+        return 0
+    late_ns = second.time_ns - first.time_ns - stored * 1e9 / rate_hz
+    return round(late_ns * rate_hz / 1e9) if late_ns >= max(first.slack_ns, second.slack_ns) else 0

@@ -1,0 +1,72 @@
+"""What a format's module says about a file, before any of its samples are read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from faintwatch.errors import InputError
+
+Samples = NDArray[Any]
+"""(n_samples, n_channels), real or complex floats."""
+
+
+@dataclass(frozen=True)
+class Start:
+    """When a part's first sample was taken."""
+
+    time_ns: int
+    is_utc: bool = True
+    """False for a local or relative clock, which only places parts against one another."""
+    exact: bool = True
+    """False for a time too coarse to align channels by, such as one in a file's name."""
+    slack_ns: int = 0
+    """A part that starts this near to the end of the one before follows it without a gap."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """Samples of one or more channels, from one file."""
+
+    path: Path
+    n_samples: int
+    channels: int
+    dtype: np.dtype[Any]
+    read: Callable[[int, int], Samples]
+    """Gives the stored samples from start to stop. It holds no open file, so it can be pickled."""
+    rate_hz: float | None = None
+    names: tuple[str, ...] | None = None
+    sensor: str | None = None
+    """Where the format says so: parts with the same value follow one another, and others lie side by side."""
+    start: Start | None = None
+    gaps: tuple[tuple[int, int], ...] = ()
+    """Pairs of the stored sample that follows a gap, and how many samples are missing before it."""
+
+    @property
+    def length(self) -> int:
+        """The samples spanned, with gaps."""
+        return self.n_samples + sum(missing for _, missing in self.gaps)
+
+
+@dataclass
+class Survey:
+    """What the user said about the files, and what turned up while they were looked over."""
+
+    rate_hz: float | None = None
+    allow_truncated: bool = False
+    notes: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+    """Every file that is part of the input, with sidecars and data files."""
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def truncated(self, path: Path, evidence: str) -> None:
+        message = f"{path} is truncated: {evidence}"
+        if not self.allow_truncated:
+            raise InputError(f"{message}; --allow-truncated reads what is there")
+        self.note(message)
