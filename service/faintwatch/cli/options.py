@@ -109,3 +109,11 @@ SingleSensorEvents = Annotated[
         help="Whether a burst on one sensor alone is an event. [default: it is a notice]",
     ),
 ]
+
+# Keys
+Key = Annotated[
+    Path | None, Option("--key", metavar="FILE", help="This program's own secret key file (NAME.key_secret).")
+]
+ServerKey = Annotated[
+    Path | None, Option("--server-key", metavar="FILE", help="The server's public key file (NAME.key).")
+]
