@@ -24,7 +24,8 @@ def _erase() -> None:
 def show(line: str, file: TextIO | None = None) -> None:
     """Print a line of results, clear of any progress bar."""
     _erase()
-    print(printable(line), file=file, flush=True)
+    encoding = (file or sys.stdout).encoding or "utf-8"
+    print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
 
 
 def tell(message: str) -> None:

@@ -30,7 +30,7 @@ class Sidecar(BaseModel):
     channels: int = Field(gt=0)
     is_complex: bool
     channel_names: tuple[str, ...] | None
-    time_ns: int | None
+    time_ns: int | None = Field(gt=-(2**63), lt=2**63)
 
 
 def clip_paths(stem: Path) -> list[Path]:

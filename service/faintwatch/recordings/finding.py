@@ -73,7 +73,7 @@ def list_files(paths: Sequence[Path], found: Survey, *, is_raw: bool) -> list[Pa
         for file in _in_folder(path, found, is_raw) if path.is_dir() else [path]:
             found.files.append(file)
             if file.suffix == sigmf.DATA and not is_raw:
-                file = file.with_suffix(sigmf.META)
+                file = sigmf.meta_of(file)
             elif file.resolve() in files and file.suffix != sigmf.META:
                 raise InputError(f"{file} is given twice")
             files[file.resolve()] = file

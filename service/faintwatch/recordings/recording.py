@@ -56,18 +56,20 @@ class Recording(ABC):
     def time_ns(self, sample: int) -> int | None:
         return None if self.start_ns is None else self.start_ns + round(sample * 1e9 / self.rate_hz)
 
-    def span(self, text: str) -> tuple[int, int | None]:
-        """The samples that `A:B` means. An open end is None only for a pipe."""
+    def span(self, text: str) -> tuple[int, int]:
+        """The samples that `A:B` means."""
         first, last = parse_span(text)
         start = first.samples(self.rate_hz)
         stop = self.n_samples if last is None else last.samples(self.rate_hz)
-        # An end that was rounded up from the duration that we print is the end.
-        if self.n_samples is not None and stop is not None:
+        if stop is None:
+            raise InputError(f"the span {text} needs an end, because the input is a pipe")
+        if self.n_samples is not None:
+            # A little over is allowed, for a duration that was rounded up.
             if start >= self.n_samples or stop > self.n_samples * 1.001 + 1:
                 end_s = self.n_samples / self.rate_hz
                 raise InputError(f"the span {text} runs past the end of the recording, at {end_s:g} s")
             stop = min(stop, self.n_samples)
-        if stop is not None and stop <= start:
+        if stop <= start:
             raise InputError(f"the span {text} is empty; it must end after it starts")
         return start, stop
 

@@ -95,6 +95,8 @@ def survey(path: Path, found: Survey) -> list[Part]:
         except pymseed.MiniSEEDError as error:
             if error.status_code != pymseed.clib.clibmseed.MS_ENDOFFILE:
                 raise InputError(f"{path} is damaged at byte {offset}: {error}") from None
+        except UnicodeDecodeError:
+            raise InputError(f"{path} is damaged at byte {offset}: a channel's name is not text") from None
     if offset < path.stat().st_size:
         found.truncated(path, f"it ends inside the record at byte {offset}")
     return [segment.part() for segment in segments]

@@ -38,7 +38,7 @@ def survey(path: Path, found: Survey) -> list[Part]:
     (even,) = struct.unpack_from(f"{order}i", head, 420)
     if kind not in (_TIME_SERIES, _UNDEFINED) or even == 0:
         raise InputError(f"{path} is a SAC file, but not an evenly sampled time series")
-    if not (0 < period_s < math.inf and math.isfinite(begin_s) and n_samples >= 0):
+    if not (0 < period_s < math.inf and abs(begin_s) < 1e10 and n_samples >= 0):
         raise InputError(f"{path} has a damaged SAC header: DELTA {period_s}, B {begin_s}, NPTS {n_samples}")
     if n_samples > present:
         found.truncated(path, f"its header promises {n_samples} samples, and {present} are there")

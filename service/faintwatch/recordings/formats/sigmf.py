@@ -80,6 +80,13 @@ class _Captures:
         )
 
 
+def meta_of(data: Path) -> Path:
+    meta = data.with_suffix(META)
+    if not meta.exists():
+        raise InputError(f"{meta} is missing; without it, describe the samples, as in --raw complex64:4")
+    return meta
+
+
 def members(path: Path) -> list[Path]:
     """The metadata files of a Collection, in its order."""
     streams = _load(_Collection, path).collection.streams

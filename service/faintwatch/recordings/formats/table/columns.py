@@ -26,6 +26,7 @@ _INDEX_WORDS = {"index", "idx", "sample", "samples", "record", "row", "counter",
 _FILLER_WORDS = {"stamp", "in", "unix", "number", "no", "nr", "num", "id", "relative", "rel", "absolute"}
 _EPOCH_S = (6e8, 4.2e9)
 """The years 1989 to 2103."""
+_SPREADSHEET_DAYS = (32500, 74200)
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,8 @@ def _numeric_time(column: int, label: str, unit: str, values: Sequence[float]) -
     for unit_s in [stated] if stated else [1.0, 1e-3, 1e-6, 1e-9]:
         if _EPOCH_S[0] < finite[0] * unit_s < _EPOCH_S[1]:
             return TimeColumn((column,), label, unit_s=unit_s, unit_is_guessed=not stated, is_epoch=True)
+    if not stated and _SPREADSHEET_DAYS[0] < finite[0] < _SPREADSHEET_DAYS[1]:
+        return TimeColumn((column,), label)  # Days since 1900, or seconds since midnight?
     if stated or all(value.is_integer() for value in finite):
         return TimeColumn((column,), label, unit_s=stated)
     return TimeColumn((column,), label, unit_s=1.0, unit_is_guessed=True)

@@ -17,7 +17,7 @@ from faintwatch.recordings.formats.table.clock import Clock
 from faintwatch.recordings.formats.table.columns import Columns, TimeColumn, find_columns
 from faintwatch.recordings.formats.table.layout import Layout, find_layout
 from faintwatch.recordings.formats.table.moments import Moments, is_moment
-from faintwatch.recordings.formats.table.numbers import is_missing, is_number
+from faintwatch.recordings.formats.table.numbers import is_comment, is_missing, is_number
 from faintwatch.recordings.formats.table.text import Row, lines, rows
 from faintwatch.recordings.parts import Part, Start, Survey
 from faintwatch.recordings.scratch import Scratch
@@ -42,7 +42,7 @@ class _Body:
         try:
             for row in rows(lines(self._path), layout.separator, self._path):
                 line, cells = row
-                if line < layout.body[0][0] or (cells[0][:1] == "#" and not is_missing(cells[0])):
+                if line < layout.body[0][0] or is_comment(cells[0]):
                     continue
                 fits = len(cells) > last and not any(map(str.strip, cells[layout.width :]))
                 if fits and (

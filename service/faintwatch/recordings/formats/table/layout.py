@@ -9,7 +9,7 @@ from pathlib import Path
 
 from faintwatch.errors import InputError
 from faintwatch.recordings.formats.table.moments import is_moment
-from faintwatch.recordings.formats.table.numbers import is_missing, is_number
+from faintwatch.recordings.formats.table.numbers import is_comment, is_missing, is_number
 from faintwatch.recordings.formats.table.text import Row, rows
 
 _TYPICAL_ROWS = 40
@@ -62,10 +62,16 @@ def _separator(head: Sequence[str], path: Path) -> str:
     return ";" if all(pairs) and any(pair and re.match(r"0\d", pair[1]) for pair in pairs) else ","
 
 
-def _names_are_numbers(cells: Sequence[str]) -> bool:
+def _is_column_numbers(cells: Sequence[str]) -> bool:
     """A header such as 0,1,2,3, which pandas writes for columns that have no names."""
     labels = [cell.strip() for cell in cells[0 if cells[0].strip() else 1 :]]
     return len(labels) > 1 and any(labels == [str(first + i) for i in range(len(labels))] for first in (0, 1))
+
+
+def _numbers_its_channels(cells: Sequence[str]) -> bool:
+    """A header such as time,101,102,103."""
+    labels = [cell.strip() for cell in cells[1:]]
+    return cells[0][:1].isalpha() and all(map(str.isdecimal, labels)) and len(set(labels)) == len(labels)
 
 
 def _clean(name: str) -> str:
@@ -109,25 +115,27 @@ def find_layout(head: Sequence[str], path: Path) -> Layout:
         if sum(_is_value(cells[column]) - _is_text(cells[column]) for cells in typical) > 0
     ]
 
-    def is_samples(cells: Sequence[str]) -> bool:
+    def kinds(cells: Sequence[str]) -> tuple[int, int]:
+        """How many cells hold values, and how many hold text, in the columns that should hold values."""
         known = [cells[column] for column in filled if column < len(cells)]
-        values = sum(map(_is_value, known))
-        return values > len(filled) / 2 and not _is_text(known[0]) and not cells[0].startswith("#")
+        return (0, 1) if is_comment(cells[0]) else (sum(map(_is_value, known)), sum(map(_is_text, known)))
 
-    first = next((index for index, (_, cells) in enumerate(table) if is_samples(cells)), None)
+    counts = (kinds(cells) for _, cells in table)
+    first = next(
+        (i for i, (values, texts) in enumerate(counts) if values > len(filled) / 2 and not texts), None
+    )
     if first is None:
         raise InputError(
             f"{path} is text, but has no rows of numbers in it; "
             "the formats are WAV, FLAC, miniSEED, SAC, SigMF, .npy, CSV, and raw samples with --raw"
         )
-    names, units = _header(table[:first], width, filled)
-    if not any(names) and _names_are_numbers(table[first][1]):
-        first += 1
-    # Rows with too many empty cells to be recognised are samples all the same, once the header is past.
-    while first > 0 and len(table[first - 1][1]) == width and _is_sparse(table[first - 1][1]):
+    # A damaged or sparse row just above is samples too, and must not pass for a title or a header.
+    while first > 0 and len(table[first - 1][1]) == width:
+        values, texts = kinds(table[first - 1][1])
+        if values <= texts or (texts and _numbers_its_channels(table[first - 1][1])):
+            break
         first -= 1
+    names, units = _header(table[:first], width, filled)
+    if not any(names) and _is_column_numbers(table[first][1]):
+        first += 1
     return Layout(separator, width, names, units, table[first:])
-
-
-def _is_sparse(cells: Sequence[str]) -> bool:
-    return not any(map(_is_text, cells)) and any(map(is_missing, cells)) and not _names_are_numbers(cells)

@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from faintwatch.errors import InputError
 
 _MISSING = {"", "-", "--", "na", "n/a", "#n/a", "#nv", "null", "none", "nan", "-nan", "\\n"}
-_TIDY = str.maketrans({"\u2212": "-"} | dict.fromkeys("\u00a0\u202f\u2009'\u2019", " "))
+_TIDY = str.maketrans({"\u2212": "-"} | dict.fromkeys("'\u2019", " "))
 _SHAPE = re.compile(
     r"[-+]?(?:(?:\d{1,3}(?:[., ]\d{3})+|\d+)(?:[.,]\d*)?|[.,]\d+)(?:e[-+]?\d+)?|[-+]?inf(?:inity)?"
 )
@@ -23,11 +24,20 @@ _OTHER = {".": ",", ",": "."}
 
 
 def _tidy(cell: str) -> str:
-    return cell.translate(_TIDY).strip().lower()
+    return (
+        (cell if cell.isascii() and "'" not in cell else normalize("NFKC", cell).translate(_TIDY))
+        .strip()
+        .lower()
+    )
 
 
 def is_missing(cell: str) -> bool:
     return _tidy(cell) in _MISSING
+
+
+def is_comment(first_cell: str) -> bool:
+    """A spreadsheet's error values, such as #N/A and #DIV/0!, are not comments."""
+    return first_cell.startswith("#") and not re.fullmatch(r"#(?:N/A|NV|[A-Z/0]+[!?])\s*", first_cell)
 
 
 def is_number(cell: str) -> bool:
