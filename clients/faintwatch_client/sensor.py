@@ -71,6 +71,19 @@ class Sensor:
         self._logged: str | None = None
         self._link = Link(zmq.PUSH, address, load_client_keys(key, server_key), {zmq.SNDHWM: queue_frames})
 
+    def wait_connected(self, timeout_s: float = 5.0) -> None:
+        """Wait for a server to accept the connection, which `send` does not need to have happened.
+
+        Raises TimeoutError, or ConnectionRefusedError if the handshake fails.
+        """
+        link, deadline = self._link, time.monotonic() + timeout_s
+        link.update()
+        while not (link.has_connected or link.refused) and time.monotonic() < deadline:
+            link.monitor.poll(50)
+            link.update()
+        if not link.has_connected:
+            raise (ConnectionRefusedError if link.problem else TimeoutError)(self._stuck())
+
     def send(self, samples: ArrayLike, *, sample: int | None = None, time_ns: int | None = None) -> None:
         """Queue a copy of `samples`, of shape (n_samples, n_channels) and any length.
 

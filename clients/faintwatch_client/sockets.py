@@ -32,6 +32,7 @@ class Link:
         self.address = address
         self.problem: str | None = None
         """Why the last handshake failed, if it did."""
+        self.has_connected = False
         self.refused = False
         """True once ZeroMQ has stopped trying. It does try again after a mere hang-up."""
         context: zmq.Context[zmq.Socket[bytes]] = zmq.Context.instance()
@@ -62,7 +63,7 @@ class Link:
             raise ValueError(f"{address!r} is not a ZeroMQ address; write it as tcp://HOST:PORT") from None
 
     def update(self) -> None:
-        """Bring `problem` and `refused` up to date."""
+        """Take in the monitor's reports."""
         while cast(int, self.monitor.get(zmq.EVENTS)) & zmq.POLLIN:
             self._read_report()
 
@@ -85,6 +86,7 @@ class Link:
     def _read_report(self) -> int:
         event = recv_monitor_message(self.monitor)["event"]
         if event != zmq.EVENT_MONITOR_STOPPED:
+            self.has_connected |= event == zmq.EVENT_HANDSHAKE_SUCCEEDED
             self.problem = _PROBLEMS.get(event)
             self.refused = event in (zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
         return event

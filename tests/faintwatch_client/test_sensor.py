@@ -80,6 +80,8 @@ def test_dropped_samples_equal_the_gap_that_the_server_sees(nowhere):
 
 def test_blocking_gives_up_at_its_timeout(nowhere):
     sensor = Sensor("a", 1000, nowhere, timeout_s=0.1, queue_frames=2)
+    with pytest.raises(TimeoutError, match=nowhere):
+        sensor.wait_connected(0.05)
     sensor.send(BLOCK)
     sensor.send(BLOCK)
     with pytest.raises(TimeoutError, match="faintwatch serve"):
@@ -136,7 +138,14 @@ def test_keys(curve):
             Sensor("bad", 1000, address, key=curve.unlisted, server_key=curve.server_public) as sensor,
         ):
             sensor.send(BLOCK)
+        for keys in ({}, {"key": curve.listed, "server_key": curve.unlisted}):
+            with (
+                Sensor("bad", 1000, address, **keys) as sensor,
+                pytest.raises(ConnectionRefusedError, match="keys"),
+            ):
+                sensor.wait_connected(1)
         with Sensor("good", 1000, address, key=curve.listed, server_key=curve.server_public) as sensor:
+            sensor.wait_connected()
             sensor.send(BLOCK)
         assert [frame.stream for frame in until_end(pull)] == ["good", "good"]
 

@@ -61,6 +61,12 @@ class MockServer:
         self._thread = None
         self.start()
 
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stop()
+
     def start(self):
         self._pub, self._router = self._make_socket(zmq.XPUB), self._make_socket(zmq.ROUTER)
         self._pub.xpub_verbose = True
