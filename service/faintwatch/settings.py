@@ -85,6 +85,11 @@ def _http_address(text: str) -> str:
     return text
 
 
+def is_pattern(name: str) -> bool:
+    """Whether a `[streams.NAME]` table stands for many streams."""
+    return "*" in name or "?" in name
+
+
 def _stream_pattern(text: str) -> str:
     if not re.fullmatch(r"[A-Za-z0-9*?][A-Za-z0-9_.*?-]{0,63}", text):
         raise ValueError(
@@ -112,10 +117,10 @@ class _Table(BaseModel):
 class GnuRadioSettings(_Table):
     """A GNU Radio ZeroMQ sink to connect to. Its messages do not say what they hold, so this must."""
 
-    address: _Addresses
+    address: Annotated[str, Field(pattern="^[^,]*$"), AfterValidator(_socket_addresses)]
     socket: Literal["push", "pub"] = "push"
     channels: Annotated[int, Field(ge=2)]
-    rate: _Positive
+    rate: Annotated[float, Field(ge=1e-6, le=1e12)]
     dtype: Literal["int16", "int32", "float32", "float64", "cint16", "complex64", "complex128"] = "complex64"
     tags: bool = False
     key: str = ""
@@ -180,6 +185,7 @@ class Settings(StreamSettings):
     control: _Addresses = "tcp://127.0.0.1:7743"
     http: Annotated[str, AfterValidator(_http_address)] = "127.0.0.1:9741"
     dashboard: Annotated[str, AfterValidator(_http_address)] = "127.0.0.1:8741"
+    allow_host: _List[str] = ()
 
     key: _Path | None = None
     """This program's own secret key file, be it the server or a client."""
@@ -207,11 +213,13 @@ class Settings(StreamSettings):
 
     def for_stream(self, name: str) -> StreamSettings:
         """The general settings, under each table whose pattern fits, under the table of that very name."""
-        values = {field: getattr(self, field) for field in StreamSettings.model_fields}
-        for pattern in sorted(self.streams, key=lambda pattern: pattern == name):
-            if fnmatchcase(name, pattern):
-                table = self.streams[pattern]
-                values |= {field: getattr(table, field) for field in table.model_fields_set & values.keys()}
+        patterns = sorted(self.streams, key=lambda pattern: pattern == name)
+        layers = [self, *(self.streams[pattern] for pattern in patterns if fnmatchcase(name, pattern))]
+        values = {
+            field: getattr(layer, field)
+            for layer in layers
+            for field in layer.model_fields_set & StreamSettings.model_fields.keys()
+        }
         return StreamSettings.model_construct(**values)
 
 

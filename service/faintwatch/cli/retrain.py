@@ -1,0 +1,21 @@
+"""`faintwatch retrain`."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from faintwatch.cli import asking, options
+from faintwatch.cli.terminal import show
+from faintwatch.settings import load_settings
+
+
+def command(
+    stream: Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)],
+    control: asking.Control = None,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    config: options.Config = None,
+) -> None:
+    """Make a stream learn its background again. It watches with its old model until the new one is ready."""
+    settings = load_settings(config, control=control, key=key, server_key=server_key)
+    show(f"{asking.ask(settings, 'retrain', stream=stream)['message']}.")

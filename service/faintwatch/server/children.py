@@ -1,0 +1,64 @@
+"""Child processes that cannot outlive their parent.
+
+A child's standard input is a pipe to which the parent never writes. However the parent dies, the pipe
+closes, and a thread in the child that waits on it ends the child.
+"""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from multiprocessing.connection import Connection
+from typing import Any
+
+_ONE_THREAD = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+
+
+class Child:
+    """Runs `python -m MODULE ARGUMENTS`. The module calls `attach` for its end of `connection`."""
+
+    def __init__(self, module: str, *arguments: str, shared_fd: int | None = None) -> None:
+        ours, theirs = socket.socketpair()
+        with ours, theirs:
+            self._process = subprocess.Popen(
+                # -P keeps the current folder, and whatever modules lie in it, off the path.
+                [sys.executable, "-P", "-m", module, str(theirs.fileno()), *arguments],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno(), *([] if shared_fd is None else [shared_fd])],
+                env=os.environ | _ONE_THREAD,
+                process_group=0,  # Ctrl-C is for the parent, which then stops its children in good order.
+            )
+            self.connection: Connection[Any, Any] = Connection(ours.detach())
+        self.pid = self._process.pid
+
+    def kill(self) -> str:
+        """End the child if it still runs, and say how it ended."""
+        self._process.kill()
+        status = self._process.wait()
+        self.connection.close()
+        if self._process.stdin is not None:
+            self._process.stdin.close()
+        return f"signal {-status}" if status < 0 else f"exit status {status}"
+
+
+def attach(on_orphaned: Callable[[], None] = lambda: None) -> "Connection[Any, Any]":
+    """In the child: connect to the parent, and from now on die with it."""
+
+    def die_with_parent() -> None:
+        os.read(sys.stdin.fileno(), 1)
+        try:
+            on_orphaned()
+        finally:
+            os._exit(1)
+
+    # A service manager sends SIGTERM to every process at once, while the parent still has work for this one.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    signal.signal(signal.SIGTTOU, signal.SIG_IGN)
+    threading.Thread(target=die_with_parent, daemon=True).start()
+    return Connection(int(sys.argv[1]))

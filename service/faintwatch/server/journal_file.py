@@ -1,0 +1,102 @@
+"""The journal's file: its tables, and the checks that come before anything is written to it."""
+
+import secrets
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+from faintwatch.errors import InputError
+
+_APPLICATION_ID = int.from_bytes(b"Fntw")
+_VERSION = 1
+_SCHEMA = f"""
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {_VERSION};
+CREATE TABLE journal (id TEXT NOT NULL);
+CREATE TABLE messages (
+    seq INTEGER PRIMARY KEY AUTOINCREMENT,
+    id TEXT NOT NULL,
+    stream TEXT NOT NULL,
+    state TEXT NOT NULL,
+    time_ns INTEGER NOT NULL,
+    written_s REAL NOT NULL,
+    json TEXT NOT NULL
+);
+CREATE INDEX messages_by_id ON messages (id);
+CREATE INDEX messages_by_stream ON messages (stream);
+CREATE INDEX messages_by_time ON messages (time_ns);
+CREATE TABLE open_events (id TEXT PRIMARY KEY, json TEXT NOT NULL) WITHOUT ROWID;
+PRAGMA journal_mode = WAL;
+"""
+
+
+def open_journal(path: Path) -> sqlite3.Connection:
+    """Open the journal, or make it. One that is damaged, foreign or too new is refused, and left as it is."""
+    try:
+        if path.exists():
+            _check(path)
+        else:
+            _create(path)
+        try:
+            return _connect(path, "NORMAL")
+        except sqlite3.OperationalError:
+            # On a full disk there is no room for the index that lets other programs read along.
+            return _connect(path, "EXCLUSIVE")
+    except (sqlite3.OperationalError, OSError) as error:
+        raise InputError(f"cannot open the journal {path}: {error}") from None
+    except sqlite3.Error as error:
+        raise _damaged(path, str(error)) from None
+
+
+def _connect(path: Path, locking: str) -> sqlite3.Connection:
+    # With no timeout, a lock that another program holds makes a write fail rather than stall the server.
+    connection = sqlite3.connect(path, timeout=0)
+    try:
+        connection.execute(f"PRAGMA locking_mode = {locking}")
+        connection.execute("PRAGMA journal_mode = WAL")
+        connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("SELECT id FROM journal").fetchall()
+    except sqlite3.Error:
+        connection.close()
+        raise
+    return connection
+
+
+def _create(path: Path) -> None:
+    """Made under another name, so that a journal is never found half made."""
+    draft = path.with_suffix(".part")
+    for stale in (draft, *_companions(draft)):
+        stale.unlink(missing_ok=True)
+    for orphan in _companions(path):  # They belong to a journal that was moved away, and may be needed.
+        if orphan.exists():
+            orphan.rename(orphan.with_name(f"{orphan.name}.{secrets.token_hex(4)}.old"))
+    with closing(sqlite3.connect(draft)) as connection, connection:
+        connection.executescript(_SCHEMA)
+        connection.execute("INSERT INTO journal VALUES (?)", (secrets.token_hex(8),))
+    draft.rename(path)
+
+
+def _check(path: Path) -> None:
+    mode = "mode=ro" if _companions(path)[0].exists() else "immutable=1"
+    with closing(sqlite3.connect(f"{path.as_uri()}?{mode}", uri=True)) as connection:
+        if connection.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
+            raise _damaged(path, "it is empty, or another program's")
+        version = connection.execute("PRAGMA user_version").fetchone()[0]
+        if version > _VERSION:
+            raise InputError(
+                f"the journal {path} has the newer format {version}, and this Faintwatch reads {_VERSION}; "
+                "upgrade it, or give another --state"
+            )
+        verdict = connection.execute("PRAGMA quick_check(1)").fetchone()[0]
+        if verdict != "ok" or connection.execute("SELECT id FROM journal").fetchone() is None:
+            raise _damaged(path, verdict.splitlines()[-1] if verdict != "ok" else "it has no id")
+
+
+def _companions(path: Path) -> list[Path]:
+    return [path.with_name(path.name + suffix) for suffix in ("-wal", "-shm")]
+
+
+def _damaged(path: Path, detail: str) -> InputError:
+    return InputError(
+        f"the journal {path} is damaged ({detail}); restore it from a backup, or move it away to begin anew"
+    )

@@ -1,0 +1,219 @@
+"""The front process: builds the server's parts, turns its one loop, and stops it in good order."""
+
+import gc
+import logging
+import math
+import os
+import resource
+import signal
+import sys
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import zmq
+
+from faintwatch.server.clip_store import ClipStore
+from faintwatch.server.control import Control
+from faintwatch.server.fleet import Fleet
+from faintwatch.server.gnuradio import Source
+from faintwatch.server.intake import Intake
+from faintwatch.server.jobs import Note, Stored
+from faintwatch.server.journal import Journal
+from faintwatch.server.metrics import Metrics
+from faintwatch.server.planning import Planner
+from faintwatch.server.pool import Pool
+from faintwatch.server.publisher import Publisher
+from faintwatch.server.security import Gatekeeper, load_keys
+from faintwatch.server.sockets import Sockets
+from faintwatch.server.state import StateFolder
+from faintwatch.server.web import Web
+from faintwatch.settings import Settings
+
+_log = logging.getLogger(__name__)
+
+_TICKS_PER_S = 20
+_STUCK_AFTER_S = 30.0
+_STORAGE_FAULT_S = 60.0
+_POLLIN = int(zmq.POLLIN)
+
+
+def check(settings: Settings) -> None:
+    """Raise InputError for whatever would stop the server, short of its ports and its state folder."""
+    load_keys(settings)
+    Planner(settings)
+
+
+def serve(settings: Settings) -> None:
+    """Run until SIGTERM or SIGINT. Call from the main thread."""
+    stop: list[int] = []
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda received, _: stop.append(received))
+    with suppress(ValueError, OSError):  # Each sender and subscriber takes a file descriptor.
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
+    sys.setswitchinterval(0.0002)  # A scrape must not keep the interpreter from an alarm.
+    with ExitStack() as parts:
+        service = Service(settings, parts)
+        gc.freeze()
+        while not stop:
+            service.turn()
+        service.stop()
+
+
+class Service:
+    """Whatever must be closed goes on `parts`. Nothing stored is changed until all has been checked."""
+
+    def __init__(self, settings: Settings, parts: ExitStack) -> None:
+        self._settings = settings
+        keys = load_keys(settings)
+        state = StateFolder(settings.state)
+        parts.callback(state.close)
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        # First, so that its imports run alongside the checks.
+        self._pool = Pool(settings.workers or cores, state.path if state.is_temporary else None, self._stored)
+        parts.callback(self._pool.close)
+        planner = Planner(settings)
+        planner.check_saved(state)
+        journal = Journal(state.journal)
+        parts.callback(journal.close)
+        sockets = Sockets(settings, keys)
+        parts.callback(sockets.close)
+        web = Web(settings.http)
+        parts.callback(web.close)
+
+        self._publisher = publisher = Publisher(
+            sockets.events, journal, sockets.addresses["control"].split(",")[0]
+        )
+        self._clips = ClipStore(state.clips, settings.keep_clips_for.value, settings.max_clips_bytes)
+        self._fleet = fleet = Fleet(settings, state, planner, publisher, self._pool)
+        self._intake = Intake(sockets.frames, fleet)
+        self._sources: list[Source] = []
+        for name, table in settings.streams.items():
+            if table.gnuradio is not None:
+                self._sources.append(Source(sockets.context, name, table.gnuradio, fleet))
+                parts.callback(self._sources[-1].close)
+        release = version("faintwatch")
+        may_change = Gatekeeper.is_operator if keys else lambda _: True
+        control = Control(sockets.control, fleet, publisher, self._clips, release, may_change)
+        self._always: dict[Any, Callable[[], object]] = {
+            sockets.events: publisher.greet_subscribers,
+            sockets.control: control.answer,
+        }
+        if sockets.gatekeeper is not None:
+            self._always[sockets.gatekeeper.socket] = partial(self._authenticate, sockets.gatekeeper)
+        self._storage_faults: dict[str, float] = {}
+        self._tick_at = time.monotonic()
+        self._ticks = 0
+        self._stopping = False
+
+        publisher.interrupt()
+        web.start(
+            Metrics(fleet, self._intake, self._pool, publisher, self._clips, release),
+            self._health,
+            self._readiness,
+        )
+        for name, address in (sockets.addresses | {"http": f"http://{web.address}/metrics"}).items():
+            _log.info("%-8s%s%s", name, address, " (CURVE)" if keys and name != "http" else "")
+        lifetime = " (temporary: give --state to keep events and models)" if state.is_temporary else ""
+        _log.info("%-8s%s%s", "state", state.path, lifetime)
+
+    def turn(self, *, listen: bool = True) -> None:
+        """Wait briefly for anything to do, and do it."""
+        intake, pool = self._intake, self._pool
+        handlers: dict[Any, Callable[[], object]] = {
+            descriptor: partial(pool.read, worker) for descriptor, worker in pool.by_fd().items()
+        }
+        handlers |= self._always
+        wait_s = self._tick_at - time.monotonic()
+        if hold_s := intake.hold():
+            wait_s = min(wait_s, hold_s)
+        elif listen:
+            handlers[intake.socket] = intake.read
+        if listen and not intake.is_full:
+            handlers |= {s.socket: partial(s.read, intake.now) for s in self._sources if not s.is_held}
+        for ready, _ in zmq.zmq_poll(
+            [(each, _POLLIN) for each in handlers], max(math.ceil(1000 * wait_s), 0)
+        ):
+            handlers[ready]()
+        if time.monotonic() >= self._tick_at:
+            self._tick()
+        self._fleet.dispatch()
+
+    def stop(self) -> None:
+        """Finish what has arrived, as far as a few seconds allow, and account for the rest."""
+        _log.info("stopping")
+        self._stopping = True
+        fleet, deadline = self._fleet, time.monotonic() + 0.25
+        while time.monotonic() < deadline and fleet.fill < 1 and self._intake.read():
+            pass
+        self._drain(2.0)
+        for stream in fleet.listed():
+            if stream.plan is not None:
+                fleet.shed(stream, 0, "the server stopped")
+                stream.backlog.add_step("stop")
+                self._pool.wake(stream)
+        self._drain(0.75)
+        self._pool.close(patience_s=1.0)
+        for stream in fleet.listed():
+            if stream.in_flight:
+                during = (
+                    "during training" if stream.condition.progress is not None else "before it had caught up"
+                )
+                stream.lose_worker(f"the server stopped {during}")
+        self._publisher.interrupt()
+        self._publisher.heartbeat()
+
+    def _drain(self, patience_s: float) -> None:
+        deadline = time.monotonic() + patience_s
+        while not self._pool.idle and time.monotonic() < deadline:
+            self.turn(listen=False)
+
+    def _tick(self) -> None:
+        """Each stream has its own tick of the second, so that no one tick takes long."""
+        self._tick_at = max(self._tick_at + 1 / _TICKS_PER_S, time.monotonic())
+        self._ticks += 1
+        phase, settings = self._ticks % _TICKS_PER_S, self._settings
+        streams = [s for s in self._fleet.streams.values() if hash(s.name) % _TICKS_PER_S == phase]
+        self._fleet.tend(streams, self._intake.now)
+        for stream in filter(self._fleet.is_listed, streams):
+            self._publisher.status(stream.name, stream.status())
+        for source in self._sources:
+            source.tend()
+        if phase == 0:
+            journal = self._publisher.journal
+            journal.tend(settings.keep_events_for.value, settings.max_journal_messages)
+            self._publisher.set_problem("journal", journal.problem)
+            self._publisher.heartbeat()
+        elif phase == _TICKS_PER_S // 2:
+            self._pool.tend()
+            self._clips.prune()
+            for subject, when in list(self._storage_faults.items()):
+                if time.monotonic() - when > _STORAGE_FAULT_S:
+                    del self._storage_faults[subject]
+                    self._publisher.problems.pop(subject, None)
+
+    def _stored(self, stored: Stored) -> None:
+        subject = f"{stored.kind}s"
+        self._publisher.set_problem(subject, stored.problem)
+        if stored.problem is not None:
+            self._storage_faults[subject] = time.monotonic()
+            self._clips.skipped += stored.kind == "clip"
+        elif stored.kind == "clip":
+            self._clips.add(stored.path, stored.n_bytes, time.time())
+            self._clips.prune()
+
+    def _authenticate(self, gatekeeper: Gatekeeper) -> None:
+        if refusal := gatekeeper.answer():
+            self._publisher.notice("", Note("rejected", refusal), "key")
+
+    def _health(self) -> str | None:
+        return "the main loop is stuck" if time.monotonic() - self._tick_at > _STUCK_AFTER_S else None
+
+    def _readiness(self) -> str | None:
+        return (
+            "stopping" if self._stopping else self._health() if self._pool.ready else "no worker is running"
+        )
