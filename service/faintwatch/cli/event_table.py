@@ -1,0 +1,37 @@
+"""The table that `scan` prints, a row at a time."""
+
+import math
+
+from faintwatch import Model
+from faintwatch.cli.terminal import duration, show
+from faintwatch.offline.reports import Report
+from faintwatch.recordings.recording import Recording
+from faintwatch.recordings.utc import format_utc
+
+
+class EventTable:
+    def __init__(self, recording: Recording, model: Model) -> None:
+        self._decimals = min(6, max(1, math.ceil(math.log10(recording.rate_hz)) - 2))
+        self._has_utc = recording.start_ns is not None
+        self._has_kinds = bool(model.signature_names)
+
+    def _line(
+        self, seq: object, start: str, stop: str, utc: str, excess: str, window: str, band: str, kind: str
+    ) -> None:
+        utc = f"  {utc:<24}" if self._has_utc else ""
+        kind = kind if self._has_kinds else ""
+        show(f"{seq:>4} {start:>11} {stop:>11}{utc} {excess:>9} {window:>10}  {band:<20} {kind}".rstrip())
+
+    def add(self, event: Report) -> None:
+        if event["seq"] == 1:
+            self._line("#", "start (s)", "stop (s)", "start (UTC)", "excess", "window", "band (Hz)", "kind")
+        self._line(
+            event["seq"],
+            f"{event['start_s']:.{self._decimals}f}",
+            f"{event['stop_s']:.{self._decimals}f}",
+            format_utc(event["time_ns"], "milliseconds") if self._has_utc else "",
+            "" if event["excess_db"] is None else f"{event['excess_db']:.1f} dB",
+            duration(event["window_s"]),
+            " to ".join(f"{float(f'{edge_hz:.3g}'):.10g}" for edge_hz in event["band_hz"]),
+            event["signature"] or "-",
+        )

@@ -1,0 +1,76 @@
+"""The files that `scan` writes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from faintwatch import Model
+from faintwatch.cli.outputs import check_folder, check_not_input, check_outputs
+from faintwatch.cli.terminal import count, note, progress_bar, tell
+from faintwatch.errors import InputError
+from faintwatch.offline import reports
+from faintwatch.offline.overview import Overview
+from faintwatch.recordings.clips import clip_paths
+from faintwatch.recordings.recording import Recording, Stored
+from faintwatch.settings import Settings
+
+
+@dataclass(frozen=True)
+class Results:
+    """Checks its paths when it is made, so that a long scan does not end in a refusal."""
+
+    recording: Recording
+    inputs: Sequence[Path | None]
+    csv: Path | None
+    labels: Path | None
+    plot: Path | None
+    clips: Path | None
+
+    def __post_init__(self) -> None:
+        check_outputs({"--csv": self.csv, "--labels": self.labels, "--plot": self.plot}, self.inputs)
+        if self.clips:
+            if self.clips.exists() and not self.clips.is_dir():
+                raise InputError(f"--clips needs a folder, and {self.clips} is a file")
+            self.clips.mkdir(parents=True, exist_ok=True)
+            check_folder("--clips", self.clips)
+
+    def write(
+        self,
+        events: Sequence[reports.Report],
+        model: Model,
+        settings: Settings,
+        overview: Overview | None,
+        trained_on: tuple[int, int] | None,
+        title: str,
+    ) -> None:
+        if self.csv:
+            reports.write_csv(self.csv, events)
+        if self.labels:
+            reports.write_labels(self.labels, events)
+        if self.plot and overview:
+            from faintwatch.plots.scan import plot_scan
+
+            plot_scan(self.plot, title, self.recording, overview, events, trained_on)
+        written = [str(path) for path in (self.csv, self.labels, self.plot) if path]
+        if self.clips:
+            self._write_clips(self.clips, events, model, settings)
+            written.append(f"clips of {count(len(events), 'event')} in {self.clips}")
+        if written:
+            tell(f"Wrote {', '.join(written)}.")
+
+    def _write_clips(
+        self, folder: Path, events: Sequence[reports.Report], model: Model, settings: Settings
+    ) -> None:
+        assert isinstance(self.recording, Stored)
+        if settings.clip_margin:
+            margin = settings.clip_margin.samples(model.rate_hz)
+        else:
+            margin = round(2 * max(model.windows_s) * model.rate_hz)
+        with progress_bar("Writing clips") as progress:
+            for done, event in enumerate(events, 1):
+                for stem in reports.clip_stems(folder, event):
+                    for path in clip_paths(stem):
+                        check_not_input("--clips", path, self.inputs)
+                if not reports.write_clips(folder, event, self.recording, model, margin):
+                    note(f"event {event['seq']} is too long for a clip, which holds only its start")
+                progress(done / len(events))

@@ -1,0 +1,89 @@
+"""Running the shares of a scan on Dask, which is imported only here and only when asked for."""
+
+import importlib.util
+import logging
+import pickle
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from itertools import pairwise
+from typing import Any
+
+from faintwatch.errors import InputError
+from faintwatch.offline.overview import Overview
+from faintwatch.offline.serial import Step
+from faintwatch.offline.shares import Job, Share, join, scan_share, seams
+
+_CONNECT_S = 10
+
+
+def check_choice(jobs: int | None, scheduler: str | None) -> bool:
+    """Whether Dask is to be used."""
+    if jobs is not None and scheduler is not None:
+        raise InputError("give either --jobs or --scheduler, not both")
+    wanted = scheduler is not None or (jobs or 1) > 1
+    if wanted and importlib.util.find_spec("distributed") is None:
+        raise InputError("--jobs and --scheduler need Dask; install it with: pip install 'faintwatch[dask]'")
+    return wanted
+
+
+@contextmanager
+def _connect(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
+    distributed = importlib.import_module("distributed")
+    with ExitStack() as stack:
+        address = scheduler
+        if address is None:
+            address = stack.enter_context(
+                distributed.LocalCluster(
+                    n_workers=jobs,
+                    threads_per_worker=1,
+                    memory_limit=0,
+                    host="127.0.0.1",
+                    dashboard_address="127.0.0.1:0",
+                    scheduler_kwargs={"dashboard": False},
+                    silence_logs=logging.CRITICAL,
+                )
+            )
+        try:
+            client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
+        except ValueError as error:
+            raise InputError(f"--scheduler {scheduler}: {error}; write it as tcp://HOST:PORT") from None
+        except OSError:
+            raise ConnectionError(f"no Dask scheduler answers at {address}") from None
+        yield stack.enter_context(client)
+
+
+def scan_on_cluster(
+    job: Job, jobs: int | None, scheduler: str | None, overview: Overview | None, tell: Callable[[str], None]
+) -> Iterator[Step]:
+    """The steps of a scan, in order. Dask runs a share again if its worker dies."""
+    distributed = importlib.import_module("distributed")
+    with _connect(jobs, scheduler) as client:
+        threads = sum(client.nthreads().values())
+        cuts = seams(job, max(1, threads))
+        waiting = "" if threads else "; the cluster has no worker yet"
+        tell(f"Spans to scan: {len(cuts) - 1}, over {threads} threads{waiting}.")
+        # A task, and not scattered data, so that the scheduler can make it again.
+        shared = client.submit(pickle.loads, pickle.dumps(job), pure=False)
+
+        def submit(first: int, last: int) -> Any:
+            return client.submit(scan_share, shared, cuts[first], cuts[last], priority=-first, pure=False)
+
+        futures = {pair: submit(*pair) for pair in pairwise(range(len(cuts)))}
+
+        def fetch(first: int, last: int) -> Share:
+            for passed in [pair for pair in futures if pair[0] < first]:
+                del futures[passed]  # Dask cancels what nobody refers to.
+            try:
+                share: Share = (futures.pop((first, last), None) or submit(first, last)).result()
+            except FileNotFoundError as error:
+                raise InputError(
+                    f"a worker cannot see {error.filename}; every worker needs the files at the same paths, "
+                    "and for tables and pipes, TMPDIR too"
+                ) from None
+            except ModuleNotFoundError as error:
+                raise InputError(f"a worker lacks {error.name}; install Faintwatch on every worker") from None
+            except (distributed.KilledWorker, distributed.CancelledError) as error:
+                raise ConnectionError(f"the cluster failed: {error}") from None
+            return share
+
+        yield from join(cuts, fetch, overview)

@@ -1,0 +1,1 @@
+"""Pictures of scans and models. Importing a module here loads Matplotlib."""

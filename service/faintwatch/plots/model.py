@@ -1,0 +1,33 @@
+"""A model over frequency: the background's eigenvalues, and how much of it is cancelled."""
+
+from pathlib import Path
+
+from faintwatch import Model
+from faintwatch.plots.figure import BLUE, GREEN, ORANGE, stacked_axes
+
+
+def plot_model(path: Path, title: str, model: Model) -> None:
+    spectra = model.spectra()
+    order = spectra.frequencies_hz.argsort()
+    frequencies_hz = spectra.frequencies_hz[order]
+    strongest_first = -spectra.eigenvalues_db[order]
+    strongest_first.sort(axis=1)
+
+    with stacked_axes(path, title, (2, 1)) as (eigenvalues, cancellation):
+        groups = (
+            (-strongest_first[:, : model.sources], ORANGE, "cancelled"),
+            (-strongest_first[:, model.sources :], BLUE, "kept"),
+        )
+        for levels_db, colour, fate in groups:
+            if levels_db.size:
+                lines = eigenvalues.plot(frequencies_hz, levels_db, color=colour, linewidth=0.7)
+                lines[0].set_label(f"{len(lines)} {fate}")
+        eigenvalues.set_ylabel("Eigenvalues of the background (dB)")
+        cancellation.plot(frequencies_hz, spectra.cancellation_db[order], color=BLUE, linewidth=0.8)
+        cancellation.set_ylabel("Cancellation (dB)")
+        cancellation.set_xlabel("Frequency (Hz)")
+        cancellation.set_xlim(frequencies_hz[0], frequencies_hz[-1])
+        if model.band_hz[1] - model.band_hz[0] < 0.99 * (frequencies_hz[-1] - frequencies_hz[0]):
+            for panel in (eigenvalues, cancellation):
+                panel.axvspan(*model.band_hz, color=GREEN, alpha=0.12, linewidth=0, label="band watched")
+        eigenvalues.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=3, frameon=False)

@@ -1,0 +1,61 @@
+"""A scan on one time axis: the input's level, the statistic, its threshold and the events."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.ticker import StrMethodFormatter
+
+from faintwatch.offline.overview import Overview
+from faintwatch.offline.reports import Report
+from faintwatch.plots.figure import BLUE, GREEN, GREY, ORANGE, RED, stacked_axes
+from faintwatch.recordings.recording import Recording
+from faintwatch.recordings.utc import format_utc
+
+
+def plot_scan(
+    path: Path,
+    title: str,
+    recording: Recording,
+    overview: Overview,
+    events: Sequence[Report],
+    trained_on: tuple[int, int] | None,
+) -> None:
+    duration_s = overview.n_samples / recording.rate_hz
+    unit, unit_s = ("s", 1) if duration_s < 7200 else ("h", 3600) if duration_s < 5 * 86400 else ("d", 86400)
+    per_sample = 1 / (recording.rate_hz * unit_s)
+    # Where steps are longer than bins, the bins between them are empty but are not gaps.
+    group = -(-overview.step_samples // overview.bin_samples)
+    firsts = np.arange(0, len(overview.input_db), group)
+    times = (firsts + group / 2) * overview.bin_samples * per_sample
+    ratio = np.fmax.reduceat(overview.over_threshold, firsts)
+
+    with stacked_axes(path, title, (1, 2)) as (level, statistic):
+        level.plot(times, np.fmax.reduceat(overview.input_db, firsts), color=GREY, linewidth=0.8)
+        level.set_ylabel("Input level (dB)")
+        statistic.plot(times, ratio, color=BLUE, linewidth=0.8, label="statistic")
+        statistic.axhline(1, color=RED, linestyle="--", linewidth=1, label="threshold")
+        statistic.set_yscale("symlog", linthresh=1, linscale=1.5)
+        statistic.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        statistic.set_ylim(-0.2, max(3.0, 3 * float(np.nanmax([1.0, *ratio]))))
+        statistic.set_ylabel("Statistic / threshold")
+
+        starts = np.array([event["start_s"] for event in events]) / unit_s
+        stops = np.array([event["stop_s"] for event in events]) / unit_s
+        spans = list(zip(starts, stops - starts, strict=True))
+        for panel in (level, statistic):
+            across = panel.get_xaxis_transform()
+            panel.broken_barh(spans, (0, 1), transform=across, color=ORANGE, alpha=0.3, zorder=0)
+            if trained_on:
+                start, stop = (sample * per_sample for sample in trained_on)
+                panel.axvspan(start, stop, color=GREEN, alpha=0.12, linewidth=0, label="training span")
+        label = f"{len(events)} event{'s' * (len(events) != 1)}"
+        statistic.plot(starts, [0.98] * len(starts), "v", color=ORANGE, transform=across, label=label)
+        statistic.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False)
+        since = (
+            "the first sample"
+            if recording.start_ns is None
+            else format_utc(recording.start_ns, "milliseconds")
+        )
+        statistic.set_xlabel(f"Time from {since} ({unit})")
+        statistic.set_xlim(0, duration_s / unit_s)

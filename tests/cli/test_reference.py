@@ -1,0 +1,52 @@
+"""The command reference and the guides stay true to the commands."""
+
+import importlib
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+import typer
+
+from faintwatch.cli import COMMANDS
+
+DOCS = Path(__file__).parents[2] / "docs"
+_, *_PIECES = re.split(r"^## (.+)$", (DOCS / "commands.md").read_text(encoding="utf-8"), flags=re.MULTILINE)
+SECTIONS = {
+    title.lower().replace(" ", "-"): text for title, text in zip(_PIECES[::2], _PIECES[1::2], strict=True)
+}
+
+
+def real_command(name):
+    app = typer.Typer(add_completion=False)
+    app.command(name)(importlib.import_module(f"faintwatch.cli.{name}").command)
+    return typer.main.get_command(app)
+
+
+def documented_flags(section):
+    """Those in the first column of its table, and in the sections that its `Also:` line links to."""
+    flags = set()
+    for line in SECTIONS[section].splitlines():
+        if line.startswith("|"):
+            flags |= set(re.findall(r"`(--?[a-z][a-z-]*)", line.split("|")[1]))
+        elif line.startswith("Also:"):
+            flags = flags.union(*map(documented_flags, re.findall(r"\(#([a-z-]+)\)", line)))
+    return flags
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_the_reference_lists_exactly_the_options(name):
+    spellings = [
+        flag for option in real_command(name).params for flag in (*option.opts, *option.secondary_opts)
+    ]
+    assert documented_flags(name) == {flag for flag in spellings if flag.startswith("-")}
+
+
+@pytest.mark.parametrize("page", ["files", "guide-microphones", "guide-seismic", "guide-sdr"])
+def test_the_examples_parse(page):
+    text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
+    examples = re.findall(r"^(?:arecord .*\| )?faintwatch (.+)$", text, re.MULTILINE)
+    assert len(examples) >= 3
+    for example in examples:
+        name, *arguments = shlex.split(example)
+        real_command(name).make_context(name, arguments)
