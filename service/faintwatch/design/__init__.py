@@ -1,0 +1,1 @@
+"""Covariance -> running filter. Training and the detector both use it; it never sees a stream."""

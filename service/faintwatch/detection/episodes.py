@@ -1,0 +1,220 @@
+"""Scores -> episodes: stretches in which the statistic is raised, whichever tests saw them.
+
+    quiet --a score passes 1--> triggered --the wait ends--> open --no evidence for a while--> quiet
+
+Once an episode has a stop, no window reaches back past it. So a loud click does not keep the long windows
+high, and a faint event soon after it is tested on its own cells. Every decision falls on a cell that the
+data alone fixes, which is why the way the input was cut makes no difference.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from faintwatch.detection.scanner import EVENT, QUIET, Scanner
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.bank import Scores
+
+# An open episode is kept going by its own best test at this share of the threshold, or at this many
+# standard deviations if that is more.
+_HOLD_SHARE, _HOLD_DEVIATIONS = 0.55, 2.6
+# It ends after half its own length without evidence, but within these multiples of its best window.
+_LEAST_HOLDOFF, _MOST_HOLDOFF = 2, 6
+# Anything this far under the peak is the filter's ringing, as far as the onset is concerned.
+_RINGING = 0.03
+# An unreported episode is judged again if its score rises this many times, since an event may have begun in it.
+_ESCALATION = 3.0
+
+
+class Peak(NamedTuple):
+    score: float
+    window: int
+    group: int
+    end: int
+    value: float
+    """Energy over the background level, less one."""
+
+
+@dataclass
+class Episode:
+    """In cells. `kind` starts as "event" or "tail", and whoever judges the episode may change it."""
+
+    kind: Literal["event", "tail", "fault", "change"]
+    start: int
+    stop: int
+    peak: Peak
+    excess: Array
+    """(n_columns,): the energy above the background so far."""
+    judged_score: float
+    quiet_since: int
+    next_check: int
+    withheld_cells: int = 0
+
+
+class Progress(NamedTuple):
+    scores: list[Scores]
+    opened: Episode | None = None
+    closed: Episode | None = None
+
+
+def _drift(value: float) -> float:
+    """The value at which a cell is as likely to come from a rise by `value` as from the background."""
+    return (1 + value) * math.log1p(value) / value - 1
+
+
+class Episodes:
+    """`grace_cells` is how much withheld input an open episode outlasts."""
+
+    def __init__(self, scanner: Scanner, wait_cells: int, grace_cells: int) -> None:
+        self._scanner, self._wait_cells, self._grace_cells = scanner, wait_cells, grace_cells
+        self._windows = scanner.bank.layout.window_cells
+        self.open: Episode | None = None
+        self._floor = self._checked = scanner.cell
+        self._trigger: tuple[int, Peak] | None = None
+        self._last: Episode | None = None
+
+    @property
+    def is_quiet(self) -> bool:
+        return self.open is None and self._trigger is None
+
+    def advance(self, stop: int) -> Progress:
+        """Score towards `stop`, but no further than the next decision."""
+        scanner, episode = self._scanner, self.open
+        if self._trigger:
+            stop = min(stop, self._trigger[0] + self._wait_cells)
+        elif episode:
+            stop = min(stop, episode.next_check)
+        scores = scanner.score(stop, self._floor, EVENT if episode else QUIET)
+        if not self._trigger and not (episode and episode.kind == "event"):
+            limit = max(1.0, _ESCALATION * episode.judged_score) if episode else 1.0
+            crossings = [
+                s.ends[int(np.argmax(s.best > limit))] for s in scores if s.best.max(initial=0) > limit
+            ]
+            if crossings:
+                self._trigger = min(crossings), Peak(0.0, 0, 0, 0, 0.0)
+                stop = min(stop, min(crossings) + self._wait_cells)
+        scanner.commit(stop)
+
+        if self._trigger:
+            self._trigger = self._trigger[0], self._higher(self._trigger[1], scores)
+            return Progress(scores, self._decide() if stop == self._trigger[0] + self._wait_cells else None)
+        if episode:
+            episode.peak = self._higher(episode.peak, scores)
+            if stop == episode.next_check and not self._extend(episode) and stop >= self._deadline(episode):
+                return Progress(scores, closed=self.close())
+        return Progress(scores)
+
+    def interrupt(self) -> Episode | None:
+        """Decide on what has been seen, because what follows cannot be scored. Returns an episode that opens."""
+        if self._trigger:
+            return self._decide()
+        if self.open and self._checked < self._scanner.cell:
+            self._extend(self.open)
+        return None
+
+    def withhold(self, stop: int) -> Episode | None:
+        """Pass over cells that cannot be scored, after `interrupt`. Returns an episode that ends."""
+        episode, count = self.open, stop - self._scanner.cell
+        self._scanner.withhold(stop)
+        self._floor = self._checked = stop
+        if episode:
+            episode.withheld_cells += count
+            episode.quiet_since += count
+            episode.next_check = stop + self._windows[0]
+            if episode.withheld_cells > self._grace_cells:
+                return self.close()
+        return None
+
+    def begin_change(self) -> None:
+        """Open an episode that is not an event, for input that is raised from its first sample."""
+        cell = self._checked = self._scanner.cell
+        peak = Peak(0.0, len(self._windows) - 1, 0, cell, 0.0)
+        self.open = Episode("change", cell, cell, peak, 0 * self._scanner.level, math.inf, cell, cell + 1)
+
+    def close(self) -> Episode | None:
+        episode, self.open = self.open, None
+        if episode:
+            self._last, self._floor = episode, max(self._floor, episode.stop)
+            self._scanner.mark(episode.stop + self._windows[0], QUIET)
+        return episode
+
+    def restart(self) -> None:
+        """Drop an unreported episode, and let no window reach before now: the filter or its level has changed."""
+        self.open = self._trigger = None
+        self._floor = self._scanner.cell
+
+    def _higher(self, peak: Peak, scores: list[Scores]) -> Peak:
+        for window, (ends, groups, _, best) in enumerate(scores):
+            scored = best[: len(range(ends.start, self._scanner.cell + 1, ends.step))]
+            if scored.max(initial=0) > peak.score:
+                index = int(scored.argmax())
+                group = int(groups[:, index].argmax())
+                value = groups[group, index] * self._scanner.bank.thresholds[window, group]
+                peak = Peak(float(scored[index]), window, group, ends[index], float(value))
+        return peak
+
+    def _decide(self) -> Episode:
+        """Open an episode over the run of cells that most likely holds the rise."""
+        assert self._trigger
+        (trigger, peak), scanner, self._trigger = self._trigger, self._scanner, None
+        reach = trigger - min(2 * self._windows[peak.window], self._windows[-1] + self._windows[0] // 2)
+        first = max(self._floor, scanner.values.start, reach)
+        values = scanner.values[first : scanner.cell][:, peak.group]
+        shortest = min(self._windows[0], len(values))
+        loudest = np.convolve(values, np.ones(shortest) / shortest, "valid").max()
+        sums = np.concatenate([[0], np.cumsum(values - max(_drift(peak.value), _RINGING * loudest))])
+        stop = int(np.argmax((sums - np.minimum.accumulate(sums))[1:])) + 1
+        start, stop = first + int(np.argmin(sums[:stop])), first + stop
+
+        # A longer window may pick up the fading end of an episode that the shorter ones saw out.
+        last = self._last
+        follows = last is not None and start - last.quiet_since <= self._windows[peak.window] // 2
+        is_tail = follows and last is not None and peak.score < max(last.peak.score, _ESCALATION)
+        self.open = Episode(
+            "tail" if is_tail else "event", start, start, peak, 0 * scanner.level, peak.score, 0, 0
+        )
+        scanner.mark(min(start, trigger - self._windows[peak.window]), EVENT)
+        self._move_stop(self.open, stop)
+        self._checked = stop
+        self._extend(self.open)
+        return self.open
+
+    def _move_stop(self, episode: Episode, stop: int) -> None:
+        energy = self._scanner.energy[max(episode.stop, self._floor, self._scanner.energy.start) : stop]
+        episode.excess = episode.excess + energy.sum(axis=0, dtype=float) - len(energy) * self._scanner.level
+        episode.stop = episode.quiet_since = stop
+        episode.withheld_cells = 0
+
+    def _extend(self, episode: Episode) -> bool:
+        """Move the stop on, if the cells after it hold evidence of their own."""
+        scanner, peak, since = self._scanner, episode.peak, self._checked
+        self._checked = scanner.cell
+        episode.next_check = scanner.cell + max(self._windows[0], self._windows[peak.window] // 2)
+        if since == scanner.cell:
+            return False
+        floor = max(self._floor, episode.stop)
+        deviations = (
+            scanner.bank.thresholds[peak.window, peak.group] / scanner.bank.spread[peak.window, peak.group]
+        )
+        hold = max(_HOLD_SHARE, _HOLD_DEVIATIONS / deviations)
+        for window, (ends, groups, caution, best) in enumerate(scanner.rescore(since, scanner.cell, floor)):
+            held = (groups[peak.group] * caution > hold) & (window == peak.window)
+            if len(crossings := np.flatnonzero(held | (best > 1))):
+                index = int(crossings[-1])
+                group = peak.group if held[index] else int(groups[:, index].argmax())
+                first = max(floor, ends[index] - self._windows[window])
+                drift = _drift(scanner.bank.thresholds[window, group] * hold)
+                sums = np.cumsum(scanner.values[first : ends[index]][:, group] - drift)
+                # After a burst so loud that the rest vanishes in the sum, the first maximum is still its end.
+                self._move_stop(episode, first + int(sums.argmax()) + 1)
+                return True
+        return False
+
+    def _deadline(self, episode: Episode) -> int:
+        window = self._windows[episode.peak.window]
+        holdoff = min(
+            max((episode.stop - episode.start) // 2, _LEAST_HOLDOFF * window), _MOST_HOLDOFF * window
+        )
+        return episode.quiet_since + holdoff

@@ -1,0 +1,151 @@
+"""Energies -> scores, against a level that learns only from quiet cells.
+
+`score` looks ahead on the assumption that nothing happens, and `commit` keeps as much of that as turned
+out true. So a long quiet stretch is one vectorised call, yet the result is that of going cell by cell.
+"""
+
+import numpy as np
+
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.bank import Bank, Scores
+from faintwatch.statistic.level import LevelTracker, memory_cells
+from faintwatch.statistic.tape import Tape
+
+WITHHELD, EVENT, QUIET = range(3)
+
+# In standard deviations: what settling leaves out as an event, and a fall too deep to wait out.
+_OUTLIER, _FALL = 4.0, 6.0
+_MAD_TO_DEVIATION = 1.4826
+_LEAST_SPREAD_CELLS = 4096
+
+
+def robust_level(energy: Array, weights: Array, block_cells: int) -> Array:
+    """The mean of each column over the blocks of `energy` in which nothing stands out."""
+    count = max(1, energy.shape[1] // block_cells)
+    blocks = (
+        energy[:, : energy.shape[1] // count * count]
+        .reshape(len(energy), count, -1)
+        .mean(axis=2, dtype=float)
+    )
+    blocks += np.finfo(np.float32).tiny
+    totals = weights @ (blocks / np.median(blocks, axis=1, keepdims=True))
+    middle = np.median(totals)
+    limit = middle + max(_OUTLIER * _MAD_TO_DEVIATION * np.median(np.abs(totals - middle)), 0.3 * middle)
+    return np.asarray(blocks[:, totals <= limit].mean(axis=1))
+
+
+class Scanner:
+    """Without `tracking`, the level stays where it is set."""
+
+    def __init__(self, bank: Bank, wait_cells: int, level: Array, cell: int, tracking: bool) -> None:
+        self.bank = bank
+        self.cell = cell
+        """Every cell before this one is scored."""
+        self._tracking = tracking
+        self._tracker = LevelTracker(bank.layout, wait_cells, level, memory_cells(bank.layout))
+        self._tick = self._tracker.tick_cells
+        self._learned_ticks = -(-cell // self._tick)
+        self._learn_from = cell
+        self._now = self._tracker.now
+        self._states: Array | None = None
+        self.undecided_cells = self._tracker.delay_ticks * self._tick
+        """A cell further back than this keeps its state for good."""
+        self.kept_cells = max(_LEAST_SPREAD_CELLS, memory_cells(bank.layout) + self.undecided_cells)
+        self.energy = Tape(len(level), np.float32, cell, "F")
+        """May run ahead of `cell`."""
+        self.values = Tape(len(bank.weights), np.float64, cell, "F")
+        """Each group's energy over its level, less one."""
+        self.states = Tape(1, np.uint8, cell)
+        self._support = Tape(1, np.float64, cell)
+
+    @property
+    def level(self) -> Array:
+        return self._now.level[:, 0]
+
+    def set_level(self, level: Array, support_cells: float, learn_from: int) -> None:
+        """Start afresh, and learn nothing from the cells before `learn_from`."""
+        self._tracker.reset(level, support_cells)
+        self._now = self._tracker.now
+        self._learn_from = learn_from
+
+    def rescale(self, ratio: Array) -> None:
+        """Carry the level over to a filter whose output is `ratio` times as strong."""
+        self._tracker.rescale(ratio)
+        self._now = self._tracker.now
+        self.energy.rewind(self.cell)
+        self.energy[self.energy.start : self.cell][:] *= ratio
+
+    def _grow(self, stop: int, state: int) -> tuple[Array, Array]:
+        """Make room for the cells up to `stop`. Returns their inverse levels and the rows for their values."""
+        count = stop - self.cell
+        self.states.grow(count)[:] = state
+        due = (stop - 1) // self._tick - self._tracker.delay_ticks
+        if not self._tracking or due <= self._learned_ticks:
+            self._states = None
+            self._support.grow(count)[:] = self._now.support_cells if self._tracking else np.inf
+            return 1 / self._now.level, self.values.grow(count).T
+        span = slice(self._learned_ticks * self._tick, due * self._tick)
+        learnable = self.states[span][:, 0] == QUIET
+        learnable[: max(0, self._learn_from - span.start)] = False
+        levels, self._states = self._tracker.follow(self.energy[span].T, learnable)
+        changes = (np.arange(self._learned_ticks, due + 2) + self._tracker.delay_ticks) * self._tick
+        changes[0] = self.cell
+        repeats = np.diff(changes.clip(self.cell, stop))
+        self._support.grow(count)[:, 0] = np.repeat(levels.support_cells, repeats)
+        return np.repeat(1 / levels.level, repeats, axis=1), self.values.grow(count).T
+
+    def score(self, stop: int, floor: int, state: int) -> list[Scores]:
+        """Score the cells up to `stop`, taking them to be in `state`. Windows reach no further back than `floor`."""
+        inverse, values = self._grow(stop, state)
+        np.subtract(self.bank.weights @ (self.energy[self.cell : stop].T * inverse), 1, out=values)
+        return self.rescore(self.cell, stop, floor)
+
+    def rescore(self, start: int, stop: int, floor: int) -> list[Scores]:
+        values = self.values[min(stop, max(floor, self.values.start)) : stop].T
+        return self.bank.score(values, start, stop, self._support[start:stop][:, 0])
+
+    def commit(self, stop: int) -> None:
+        ticks = (stop - 1) // self._tick - self._tracker.delay_ticks - self._learned_ticks
+        if ticks > 0:
+            self._learned_ticks += ticks
+            if self._states is not None:
+                self._tracker.keep(self._states[:, :, ticks])
+                self._now = self._tracker.now
+        for tape in (self.values, self.states, self._support):
+            tape.rewind(stop)
+        self.cell = stop
+
+    def withhold(self, stop: int) -> None:
+        self.energy.rewind(self.cell)
+        self.energy.grow(stop - self.cell)[:] = 0
+        self._grow(stop, WITHHELD)[1][:] = 0
+        self.commit(stop)
+
+    def mark(self, start: int, state: int) -> None:
+        """Revise the state of the cells from `start` on, unless they were withheld."""
+        states = self.states[min(self.cell, max(start, self.states.start)) : self.cell]
+        states[states != WITHHELD] = state
+
+    def review(self, since: int) -> None:
+        """Learn the spread from the quiet cells since `since`, and catch up with a sudden fall of the level."""
+        stop = self.cell - self.undecided_cells
+        start = max(
+            self.values.start, since - self.undecided_cells, self.cell - self.kept_cells, self._learn_from
+        )
+        longest = self.bank.layout.window_cells[-1]
+        if stop - start < longest:
+            return
+        quiet = self.states[start:stop][:, 0] == QUIET
+        values = self.values[start:stop].T
+        last = slice(-2 * longest, None)
+        if quiet[last].all() and np.any(
+            values[:, last].mean(axis=1) < -np.minimum(_FALL * self.bank.spread[-1], 0.7)
+        ):
+            energy = self.energy[start:stop].T[:, last]
+            self.set_level(energy.mean(axis=1, dtype=float), energy.shape[1], stop)
+        else:
+            self.bank.learn_spread(values, quiet, float(self._now.support_cells[0]))
+
+    def forget(self) -> None:
+        for tape in (self.energy, self.values, self.states, self._support):
+            tape.forget(self.cell - self.kept_cells)

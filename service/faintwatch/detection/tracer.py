@@ -1,0 +1,113 @@
+"""Scores and input levels -> `Trace`s."""
+
+from collections import deque
+from dataclasses import replace
+
+import numpy as np
+
+from faintwatch.detection.updates import Trace
+from faintwatch.model.model import Model
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.bank import Scores
+from faintwatch.statistic.level import memory_cells
+from faintwatch.statistic.tape import Tape
+
+_MOST_STEPS_PER_SECOND = 500
+_LEVEL_ROWS = 8
+_MOST_WAITING_STEPS = 1 << 18
+
+
+class Tracer:
+    """For one unbroken stretch. `first_sample` is the number of the stream's first sample."""
+
+    def __init__(self, model: Model, cell: int, first_sample: int) -> None:
+        layout = model.layout
+        self._cell_samples, self._first_sample = layout.cell_samples, first_sample
+        self.step_cells = max(
+            layout.window_cells[0], int(model.rate_hz / _MOST_STEPS_PER_SECOND / layout.cell_samples)
+        )
+        self._scores = Tape(len(layout.windows_s), np.float32, cell, "F")
+        self._latest = np.zeros(len(layout.windows_s))
+        self._dc_steps = max(1, 4 * memory_cells(layout) // self.step_cells)
+        self._dc: Array | None = None
+
+    def add(self, scores: list[Scores] | None, stop: int) -> None:
+        """Record the cells up to `stop`; None if they were withheld."""
+        start = self._scores.stop
+        rows = self._scores.grow(stop - start).T
+        if scores is None:
+            rows[:], self._latest[:] = np.nan, 0
+            return
+        for row, (ends, _, _, best), latest in zip(rows, scores, self._latest, strict=True):
+            # A window's score stands until it is next evaluated.
+            first = ends.start - 1 - start
+            row[:first] = latest
+            row[first:] = np.repeat(best, ends.step)[: max(0, len(row) - first)]
+        self._latest = rows[:, -1].copy()
+
+    def finished(self, samples: Tape, threshold: Array) -> Trace | None:
+        """The whole steps that are not yet reported."""
+        start = self._scores.start
+        steps = (self._scores.stop - start) // self.step_cells
+        if not steps:
+            return None
+        stop, size = start + steps * self.step_cells, self.step_cells * self._cell_samples
+        statistic = self._scores[start:stop].T.reshape(-1, steps, self.step_cells)
+        statistic = np.ascontiguousarray(statistic.transpose(2, 1, 0)).max(axis=0) * threshold
+        self._scores.forget(stop)
+
+        x = samples[start * self._cell_samples : stop * self._cell_samples].reshape(steps, size, -1)
+        x = np.ascontiguousarray(x[:, :: max(1, size // _LEVEL_ROWS)]).view(np.float32).reshape(steps, -1)
+        width = samples[samples.stop : samples.stop].view(np.float32).shape[1]
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            mean = (np.full(steps, 1 / steps, np.float32) @ x).reshape(-1, width).mean(axis=0)
+            self._dc = (
+                mean if self._dc is None else self._dc + min(1, steps / self._dc_steps) * (mean - self._dc)
+            )
+            x = x - np.tile(self._dc, x.shape[1] // width)
+            values_per_sample = width // samples[samples.stop : samples.stop].shape[1]
+            input_db = 10 * np.log10(np.vecdot(x, x) * values_per_sample / x.shape[1])
+        input_db[np.isnan(statistic[:, 0]) | ~np.isfinite(input_db)] = np.nan
+        return Trace(
+            self._first_sample + start * self._cell_samples,
+            size,
+            statistic.astype(np.float32),
+            threshold.astype(np.float32),
+            input_db.astype(np.float32),
+        )
+
+
+class TraceQueue:
+    """Traces that wait to be taken. The oldest go if nobody takes them."""
+
+    def __init__(self) -> None:
+        self._traces: deque[Trace] = deque()
+        self._steps = 0
+
+    def put(self, trace: Trace | None) -> None:
+        if trace:
+            self._traces.append(trace)
+            self._steps += len(trace.input_db)
+
+    def trim(self) -> None:
+        while self._steps > _MOST_WAITING_STEPS:
+            self._steps -= len(self._traces.popleft().input_db)
+
+    def take(self) -> Trace | None:
+        """The oldest run of consecutive steps."""
+        run: list[Trace] = []
+        while self._traces and (not run or _continues(run[-1], self._traces[0])):
+            run.append(self._traces.popleft())
+            self._steps -= len(run[-1].input_db)
+        if len(run) < 2:
+            return run[0] if run else None
+        return replace(
+            run[0],
+            statistic=np.concatenate([trace.statistic for trace in run]),
+            threshold=run[-1].threshold,
+            input_db=np.concatenate([trace.input_db for trace in run]),
+        )
+
+
+def _continues(earlier: Trace, later: Trace) -> bool:
+    return later.first_sample == earlier.first_sample + len(earlier.input_db) * earlier.step_samples

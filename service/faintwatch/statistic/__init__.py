@@ -1,0 +1,1 @@
+"""The stages from samples to scores, which calibration and detection must share exactly."""

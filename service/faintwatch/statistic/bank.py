@@ -1,0 +1,128 @@
+"""The sliding-window tests.
+
+Each is the likelihood ratio for a white Gaussian transient in whitened noise, which reduces to the
+window's energy. A *score* is a test's value over its threshold, so an alarm is a score above 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.layout import Layout
+from faintwatch.statistic.thresholds import Calibration, pearson_quantile, tail_probabilities
+
+# The spread is learned from values cut off here, so that events too faint to report hardly move it.
+_CLIP_DEVIATIONS = 3.0
+_FIRST_SPREAD_WINDOWS, _SPREAD_WINDOWS = 1000, 8000
+_QUANTILES = (np.arange(200) + 0.5) / 200
+
+
+class Scores(NamedTuple):
+    """One window's results."""
+
+    ends: range
+    """The cell after the last of each evaluation."""
+    groups: Array
+    """(n_groups, n): each group's score against a level that is known exactly."""
+    caution: Array
+    """(n,): the factor that allows for the level being an estimate."""
+    best: Array
+    """(n,): the highest score of any group, with that allowance."""
+
+
+def caution(window_cells: int, support_cells: Array) -> Array:
+    return np.asarray(1 / np.sqrt(1 + window_cells / support_cells))
+
+
+def gaussian_variances(layout: Layout, weights: Array, column_variance: Array) -> Array:
+    """(n_windows, n_groups): each test's variance on Gaussian noise, from that of one sample per column."""
+    return np.outer(1 / (np.array(layout.window_cells) * layout.cell_samples), weights**2 @ column_variance)
+
+
+def window_means(values: Array, learnable: Array, cells: int) -> Array:
+    """(n_rows, n): means over half-overlapping windows of `values`, leaving out any with an unlearnable cell."""
+    starts = np.arange(0, values.shape[1] - cells + 1, max(1, cells // 2))
+    bad = np.concatenate([[0], np.cumsum(~learnable)])
+    starts = starts[bad[starts + cells] == bad[starts]]
+    sums = np.zeros((len(values), values.shape[1] + 1))
+    np.cumsum(np.where(learnable, values, 0), axis=1, dtype=float, out=sums[:, 1:])
+    return np.asarray((sums[:, starts + cells] - sums[:, starts]) / cells)
+
+
+class Bank:
+    """Thresholds for one filter. `column_variance` comes from its `Canceller`."""
+
+    def __init__(
+        self, layout: Layout, calibration: Calibration, column_variance: Array, false_alarms_per_hour: float
+    ) -> None:
+        self.layout = layout
+        signatures = len(column_variance) - layout.n_bands
+        self.weights = linalg.block_diag(calibration.weights, np.eye(signatures)).astype(np.float32)
+        like = [*range(len(layout.groups)), *[0] * signatures]
+        self._variance_ratio = calibration.variance_ratio[:, like]
+        self._skew_ratio = calibration.skew_ratio[:, like]
+        self._tails = tail_probabilities(layout, signatures, false_alarms_per_hour)
+        windows = calibration.samples / (np.array(layout.window_cells) * layout.cell_samples)
+        self._spread_support = np.clip(2 * windows, _FIRST_SPREAD_WINDOWS, _SPREAD_WINDOWS)
+        self.set_filter(column_variance)
+
+    def set_filter(self, column_variance: Array) -> None:
+        self._gaussian = gaussian_variances(self.layout, self.weights, column_variance)
+        skew = 2 * np.sqrt(self._gaussian * self._variance_ratio) * self._skew_ratio
+        self._quantiles = pearson_quantile(self._tails, skew)
+        self._skew = skew
+        self._clipped_power: Array | None = None
+        self._update()
+
+    def _update(self) -> None:
+        self.spread = np.sqrt(self._gaussian * self._variance_ratio)
+        self.thresholds = self.spread * self._quantiles
+        self._scales = 1 / (self.thresholds * np.array(self.layout.window_cells)[:, np.newaxis])
+
+    @property
+    def threshold_deviations(self) -> Array:
+        """(n_windows,): the whole-band thresholds, in standard deviations."""
+        return self._quantiles[:, 0]
+
+    def score(self, values: Array, start: int, stop: int, support_cells: Array) -> list[Scores]:
+        """Every evaluation whose last cell is in [start, stop).
+
+        `values`, (n_groups, n_cells), ends at cell `stop`, and earlier cells than it holds count as zero.
+        `support_cells` has one entry for each cell from `start` on.
+        """
+        longest = self.layout.window_cells[-1]
+        values = values[:, -(stop - start + longest) :]
+        # Summing in double precision, afresh in each call, keeps a loud burst from blinding later windows.
+        sums = np.zeros((len(values), stop - start + longest + 1))
+        np.cumsum(values, axis=1, dtype=float, out=sums[:, sums.shape[1] - values.shape[1] :])
+        results = []
+        for cells, stride, scales in zip(
+            self.layout.window_cells, self.layout.stride_cells, self._scales, strict=True
+        ):
+            ends = range(start + stride - start % stride, stop + 1, stride)
+            first = ends.start - start + longest
+            groups = sums[:, first::stride] - sums[:, first - cells : -cells : stride]
+            groups *= scales[:, np.newaxis]
+            factor = caution(cells, support_cells[ends.start - start - 1 :: stride])
+            results.append(Scores(ends, groups, factor, groups.max(axis=0) * factor))
+        return results
+
+    def learn_spread(self, values: Array, learnable: Array, support_cells: float) -> None:
+        """Move each test's spread towards that of the quiet cells among `values`, (n_groups, n_cells)."""
+        if self._clipped_power is None:
+            expected = pearson_quantile(_QUANTILES, self._skew[..., np.newaxis])
+            self._clipped_power = np.mean(np.minimum(expected, _CLIP_DEVIATIONS) ** 2, axis=-1)
+        for index, cells in enumerate(self.layout.window_cells):
+            means = window_means(values, learnable, cells)
+            if means.shape[1]:
+                deviations = (
+                    means * caution(cells, np.array(support_cells)) / self.spread[index, :, np.newaxis]
+                )
+                power = np.mean(np.clip(deviations, -_CLIP_DEVIATIONS, _CLIP_DEVIATIONS) ** 2, axis=1)
+                count = means.shape[1] / 2
+                gain = count / (count + self._spread_support[index])
+                self._variance_ratio[index] *= 1 + gain * (power / self._clipped_power[index] - 1)
+                self._spread_support[index] = min(self._spread_support[index] + count, _SPREAD_WINDOWS)
+        self._update()

@@ -1,0 +1,85 @@
+"""The background level of each column, followed slowly.
+
+The level is constant over a *tick* of cells, and comes only from cells older than `delay_cells`. By then
+the detector has decided whether they belong to an event, so a burst cannot raise its own threshold.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import signal
+
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.layout import Layout
+
+# The time constant, in windows. Following the level adds about 1 / this to a window's variance.
+_LONGEST_WINDOWS = 8
+_SHORTEST_WINDOWS = 48
+
+
+class Levels(NamedTuple):
+    level: Array
+    """(n_columns, n)."""
+    support_cells: Array
+    """(n,): how many cells each estimate rests on."""
+
+
+def memory_cells(layout: Layout) -> int:
+    return max(_LONGEST_WINDOWS * layout.window_cells[-1], _SHORTEST_WINDOWS * layout.window_cells[0])
+
+
+class LevelTracker:
+    """Two smoothers in cascade. Their ratio gives the trend, which keeps a slow rise from building a lag.
+
+    A fall is not extrapolated, since overshooting one would raise an alarm.
+    """
+
+    def __init__(self, layout: Layout, wait_cells: int, level: Array, support_cells: float) -> None:
+        memory = memory_cells(layout)
+        self.tick_cells = max(1, memory // 16)
+        self.delay_ticks = -(-(layout.window_cells[-1] + wait_cells) // self.tick_cells)
+        self._decay = 1 - self.tick_cells / memory
+        self._foresight = 1 + self.delay_ticks * self.tick_cells / memory
+        self._memory = memory
+        self.reset(level, support_cells)
+
+    def reset(self, level: Array, support_cells: float) -> None:
+        # Rows are the two smoothers. Each holds its weighted sum for every column, then its total weight.
+        first = np.append(level, 1.0) * min(support_cells, self._memory)
+        self._state = np.stack([first, first * first[-1] / self.tick_cells])
+
+    def rescale(self, ratio: Array) -> None:
+        self._state[:, :-1] *= ratio
+
+    @property
+    def now(self) -> Levels:
+        return self._estimate(self._state[:, :, np.newaxis])
+
+    def follow(self, energy: Array, learnable: Array) -> tuple[Levels, Array]:
+        """The levels now and after each tick of `energy`, (n_columns, n_cells), and the states behind them.
+
+        Nothing is kept until one of those states is given to `keep`.
+        """
+        ones = np.ones(self.tick_cells, np.float32)
+        counts = learnable.reshape(-1, self.tick_cells) @ ones
+        if not learnable.all():
+            energy = energy * learnable
+        sums = np.vstack([energy.reshape(len(energy), -1, self.tick_cells) @ ones, counts])
+        # Time stands still while nothing can be learned, so that a long event does not wear the level away.
+        used = counts > 0
+        states = np.empty((2, len(sums), np.count_nonzero(used) + 1))
+        states[:, :, 0] = self._state
+        smoothed = sums[:, used]
+        for stage in range(2 if used.any() else 0):
+            before = self._decay * self._state[stage, :, np.newaxis]
+            smoothed, _ = signal.lfilter([1.0], [1.0, -self._decay], smoothed, zi=before)
+            states[stage, :, 1:] = smoothed
+        states = states[:, :, np.concatenate([[0], np.cumsum(used)])]
+        return self._estimate(states), states
+
+    def keep(self, state: Array) -> None:
+        self._state = state.copy()
+
+    def _estimate(self, states: Array) -> Levels:
+        first, second = np.maximum(states[:, :-1] / states[:, -1:], np.finfo(np.float32).tiny)
+        return Levels(first * np.maximum(first / second, 1) ** self._foresight, states[0, -1])

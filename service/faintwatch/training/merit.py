@@ -1,0 +1,54 @@
+"""How good a filter is: its gain for an event from anywhere, over the spread of its output on held-out data."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from faintwatch.polymat.matrix import Array, PolyMatrix
+from faintwatch.polymat.subspace import Grid
+from faintwatch.statistic.bank import window_means
+from faintwatch.statistic.layout import Layout
+from faintwatch.training.folds import Energies
+
+_SLICES = 16
+# The spread is taken over windows short enough for the held-out cells to hold this many.
+_LEAST_WINDOWS = 128
+
+
+def _gain_db(fir: PolyMatrix, layout: Layout, channel_gains: Array) -> float:
+    """Averaged over the band in decibels, so that no event spectrum is favoured, and less what is smeared away."""
+    least = max(2 * fir.n_lags, 2 * _SLICES * layout.rate_hz / np.ptp(layout.band_hz))
+    grid = Grid(1 << (math.ceil(least) - 1).bit_length(), layout.is_complex)
+    response = grid.to_bins(fir.coefficients * channel_gains.astype(np.float32), fir.first_lag)
+    power = np.sum(np.abs(response) ** 2, axis=(1, 2), dtype=float)
+    bins = np.flatnonzero(layout.in_band(grid.cycles))
+    flatten = np.zeros(len(power), np.float32)
+    gain_db = 0.0
+    for part in np.array_split(bins[np.argsort(grid.cycles[bins])], _SLICES):
+        gain = power[part].mean() + np.finfo(np.float32).tiny
+        flatten[part] = gain**-0.5
+        gain_db += 10 * math.log10(gain) / _SLICES
+
+    flat = grid.to_lags(response * flatten[:, np.newaxis, np.newaxis], -grid.size // 2, grid.size)
+    envelope = np.sum(np.abs(flat) ** 2, axis=(1, 2), dtype=float)
+    distance = np.abs(np.arange(grid.size) - np.searchsorted(np.cumsum(envelope), envelope.sum() / 2))
+    windows = np.array(layout.window_cells)[:, np.newaxis] * layout.cell_samples
+    kept = np.maximum(1 - distance / windows, 0) @ envelope / envelope.sum()
+    return gain_db + float(np.mean(10 * np.log10(kept)))
+
+
+def merit_db(trials: Sequence[tuple[PolyMatrix, Energies]], layout: Layout, channel_scales: Array) -> float:
+    """Larger is better, and differences are decibels of sensitivity.
+
+    `channel_scales` gives an event's relative size on each channel.
+    """
+    total = sum(len(held.clean) for _, held in trials)
+    cells = max(1, min(layout.window_cells[0], total // _LEAST_WINDOWS))
+    merits = []
+    for fir, held in trials:
+        means = window_means(held.energy[: layout.n_bands].sum(axis=0, keepdims=True), held.clean, cells)
+        if means.size < 8:
+            return -math.inf
+        merits.append(_gain_db(fir, layout, channel_scales) - 10 * math.log10(means.std() + 1e-300))
+    return float(np.mean(merits))

@@ -1,0 +1,87 @@
+"""Events and changes inside the training span.
+
+An event that stayed in would be learned as background, and later ones like it would be cancelled.
+"""
+
+import numpy as np
+
+from faintwatch.design.background import Spectrum, estimate_covariance, runs
+from faintwatch.design.canceller import design_filter
+from faintwatch.design.recipe import Recipe
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.layout import Layout, band_share
+from faintwatch.training.folds import Energies, Folds, measure, widen
+from faintwatch.training.tuning import longest_order
+
+# In robust standard deviations. Anything weaker stays in, as the tail that the thresholds must allow for.
+_EVENT, _EVENT_EDGE = 7.0, 2.0
+_LEAST_WINDOWS = 40
+_SEGMENTS = 6
+_STEADY_DB = 1.0
+_STEADY_INPUT_DB = 4.0
+_MAD_TO_DEVIATION = 1.4826
+
+
+def whitened(folds: Folds) -> Energies:
+    """The whole span through a short whitening filter, too short to fit an event away."""
+    layout = folds.layout
+    share = band_share(layout.rate_hz, layout.is_complex, layout.band_hz)
+    order = max(2, min(round(16 / share), longest_order(folds.samples, len(folds.active)) // 2))
+    taps = min(max(2 * order, round(16 / share)), len(folds.x) // 8)
+    spectrum = Spectrum(
+        estimate_covariance(folds.x, folds.usable, order), "predicted", order, layout, folds.active
+    )
+    fir = design_filter(spectrum, Recipe("predicted", order, taps, taps // 4, 0, causal=True), layout)
+    return measure(fir, layout, folds.x, folds.usable, (0, len(folds.x)))
+
+
+def _deviations(energy: Array, clean: Array, cells: int) -> Array:
+    """For each window of `cells`, by its first cell: its largest robust deviation in any band or in all."""
+    level = np.median(energy[:, clean], axis=1, keepdims=True) + np.finfo(np.float32).tiny
+    relative = np.where(clean, energy / level, 1.0)
+    sums = np.cumsum(np.vstack([relative, relative.mean(axis=0)]), axis=1, dtype=float)
+    sums = np.pad(sums, ((0, 0), (1, 0)))
+    # The cube root of a gamma variable is nearly Gaussian.
+    roots = np.cbrt(sums[:, cells:] - sums[:, :-cells])
+    sample = roots[:, :: max(1, cells // 4)][:, clean[: roots.shape[1] : max(1, cells // 4)]]
+    middle = np.median(sample, axis=1, keepdims=True)
+    spread = _MAD_TO_DEVIATION * np.median(np.abs(sample - middle), axis=1, keepdims=True)
+    # A spread from few windows is itself uncertain.
+    spread *= 1 + 2 * np.sqrt(cells / np.count_nonzero(clean))
+    return np.asarray(((roots - middle) / (spread + np.finfo(float).tiny)).max(axis=0))
+
+
+def find_events(held: Energies, layout: Layout, n_samples: int) -> Array:
+    """(n_samples,): true around whatever stands far out of `held`."""
+    found = np.zeros(len(held.clean), bool)
+    for cells in layout.window_cells:
+        clean = held.clean & ~found
+        if np.count_nonzero(clean) < _LEAST_WINDOWS * cells:
+            break
+        deviations = _deviations(held.energy[: layout.n_bands], clean, cells)
+        for start, stop in runs(deviations > _EVENT_EDGE):
+            if deviations[start:stop].max() > _EVENT:
+                found[start : stop + cells] = True
+    flags = np.zeros(n_samples, bool)
+    samples = np.repeat(widen(found, layout.window_cells[0]), layout.cell_samples)
+    flags[held.start_sample : held.start_sample + len(samples)] = samples
+    return flags
+
+
+def level_change_db(held: Energies, x: Array, usable: Array) -> float | None:
+    """How far the background moves over the span, if that is more than a steady one would."""
+    parts = np.array_split(held.energy.sum(axis=0)[held.clean], _SEGMENTS)
+    if len(parts[-1]) < 2:
+        return None
+    means = np.array([part.mean() for part in parts])
+    chance = max(part.std() / part.mean() for part in parts) / np.sqrt(len(parts[-1]))
+    change_db = 10 * np.log10(means.max() / means.min())
+    if change_db > max(_STEADY_DB, 10 * np.log10(1 + 8 * chance)):
+        return float(change_db)
+    # Whitening hides much of a change in the interference alone. Differences leave out slow wander.
+    rows = np.flatnonzero(usable[1:] & usable[:-1])[:: max(1, len(x) >> 16)]
+    powers = [
+        np.mean(np.abs(x[part + 1] - x[part]) ** 2, dtype=float) for part in np.array_split(rows, _SEGMENTS)
+    ]
+    change_db = 10 * np.log10(max(powers) / min(powers))
+    return float(change_db) if change_db > _STEADY_INPUT_DB else None
