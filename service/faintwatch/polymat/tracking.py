@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
-from scipy.optimize import linear_sum_assignment
 
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.polymat.subspace import nearest_unitary
@@ -46,6 +45,9 @@ def find_clusters(values: Array, resolution: float) -> Labels:
 
 def follow(values: Array, vectors: Array, resolution: float) -> Tracks:
     """Sort per-bin eigenvalues (K, M) and eigenvectors (K, M, M) into tracks."""
+    # Slow to load, and most programs that import this package never decompose anything.
+    from scipy.optimize import linear_sum_assignment
+
     n_bins = len(values)
     clusters = find_clusters(values, resolution)
     start = int(np.argmax(clusters[:, -1]))
