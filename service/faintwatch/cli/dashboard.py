@@ -1,0 +1,70 @@
+"""`faintwatch dashboard`."""
+
+import ipaddress
+import time
+from typing import Annotated
+
+from typer import Exit, Option
+
+from faintwatch.cli import options, subscribing
+from faintwatch.errors import InputError
+from faintwatch.settings import load_settings
+
+
+def command(
+    dashboard: Annotated[
+        str | None,
+        Option("--dashboard", metavar="HOST:PORT", help="Where to serve the page. [default: 127.0.0.1:8741]"),
+    ] = None,
+    allow_host: Annotated[
+        list[str] | None,
+        Option("--allow-host", metavar="NAME", help="A host name by which browsers may ask for the page."),
+    ] = None,
+    insecure: Annotated[
+        bool, Option("--insecure", help="Serve beyond loopback, though the page has no login.")
+    ] = False,
+    events: subscribing.Events = None,
+    control: subscribing.Controls = None,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    config: options.Config = None,
+) -> None:
+    """Serve a live, read-only web page of streams and alarms, until Ctrl-C."""
+    from faintwatch_client.dashboard import Dashboard
+
+    settings = load_settings(
+        config,
+        dashboard=dashboard,
+        allow_host=allow_host,
+        insecure=insecure or None,
+        events=events,
+        control=control,
+        key=key,
+        server_key=server_key,
+    )
+    if not (settings.insecure or _is_loopback(settings.dashboard.rpartition(":")[0])):
+        raise InputError(
+            f"on {settings.dashboard}, anyone on the network could read the alarms and clips; "
+            "keep it on loopback behind a proxy with a login, or add --insecure"
+        )
+    with subscribing.until_stopped():
+        try:
+            page = Dashboard(
+                **subscribing.connection(settings),
+                listen=settings.dashboard,
+                allowed_hosts=settings.allow_host,
+            )
+        except (ValueError, OSError) as error:
+            raise InputError(str(error)) from None
+        with page:
+            print(f"The dashboard is at {page.url}", flush=True)
+            while page.running:
+                time.sleep(0.5)
+        raise Exit(1)  # The thread that failed has printed why.
+
+
+def _is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host.strip("[]")).is_loopback
+    except ValueError:
+        return host == "localhost"

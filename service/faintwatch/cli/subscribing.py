@@ -1,0 +1,52 @@
+"""What `watch` and `dashboard` share: how they find their servers, and how they stop."""
+
+import contextlib
+import signal
+from collections.abc import Iterator
+from typing import Annotated, Any
+
+from typer import Option
+
+from faintwatch.settings import Settings
+
+Events = Annotated[
+    list[str] | None,
+    Option(
+        "--events",
+        metavar="ADDRESS",
+        help="A server's events socket. Repeat it for several servers. [default: tcp://127.0.0.1:7742]",
+    ),
+]
+Controls = Annotated[
+    list[str] | None,
+    Option(
+        "--control",
+        metavar="ADDRESS",
+        help="Its control socket, once for each --events. [default: the port that the server names]",
+    ),
+]
+
+
+def connection(settings: Settings) -> dict[str, Any]:
+    """The arguments that `Subscriber` and `Dashboard` have in common."""
+    # The addresses may come from the server's own settings, where * means every interface.
+    events, control = (
+        text.replace("//*:", "//127.0.0.1:").split(",") for text in (settings.events, settings.control)
+    )
+    return {
+        "events": events,
+        "control": control if "control" in settings.model_fields_set else None,
+        "key": settings.key,
+        "server_key": settings.server_key,
+    }
+
+
+@contextlib.contextmanager
+def until_stopped() -> Iterator[None]:
+    """Ctrl-C and SIGTERM are the normal ways for these commands to end."""
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with contextlib.suppress(KeyboardInterrupt):
+            yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
