@@ -70,6 +70,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 2
     try:
         return _run(name, arguments)
+    except KeyboardInterrupt:
+        return 130
     except BrokenPipeError:
         # The reader has gone, as with `| head`. Without this, the flush at exit fails again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -46,7 +46,7 @@ class Adaptation:
         per_second = model.rate_hz / layout.cell_samples
         default_s = max(_DEFAULT_RELEARN_S, _DEFAULT_RELEARN_WINDOWS * model.windows_s[-1])
         self.relearn_cells = max(1, round((relearn_after_s or default_s) * per_second))
-        # Long enough not to break up large batches, and short enough to notice a fall in good time.
+        # Long enough not to break up large batches.
         review_s = max(5.0, min(60.0, 65536 / model.rate_hz))
         self._review_cells = max(round(review_s * per_second), memory_cells(layout))
         self.next_review = cell + self._review_cells
@@ -78,7 +78,7 @@ class Adaptation:
 
     def review(self, level_db: float, channels: list[int], scanner: Scanner, intake: Intake) -> None:
         """At `next_review`."""
-        scanner.review(self.next_review - self._review_cells)
+        scanner.learn_spread(self.next_review - self._review_cells)
         self.next_review += self._review_cells
         cell, fitted_db = self._fitted
         drifted = abs(level_db - (fitted_db or 0.0)) > _DRIFT_DB

@@ -213,7 +213,8 @@ class Episodes:
         return False
 
     def _deadline(self, episode: Episode) -> int:
-        window = self._windows[episode.peak.window]
+        # The shortest window alone would split a bouncing impact into several events.
+        window = self._windows[min(max(episode.peak.window, 1), len(self._windows) - 1)]
         holdoff = min(
             max((episode.stop - episode.start) // 2, _LEAST_HOLDOFF * window), _MOST_HOLDOFF * window
         )

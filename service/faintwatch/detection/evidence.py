@@ -5,8 +5,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import ndimage, signal
+from scipy import ndimage
 
+from faintwatch.design.background import fade
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.polymat.subspace import Grid
@@ -30,7 +31,7 @@ def _restoring_filter(model: Model) -> Array:
         gain = ndimage.maximum_filter1d(gain, 2 * math.ceil(grid.size / fir.n_lags) + 1)
         back = hermitian(response) * (model.layout.in_band(grid.cycles) / gain)[:, np.newaxis, np.newaxis]
         taps = 2 * fir.n_lags + 1
-        window = signal.windows.tukey(taps, 0.3)[:, np.newaxis, np.newaxis]
+        window = fade(np.ones(taps, bool), taps // 6)[:, np.newaxis, np.newaxis]
         _filters[model] = grid.to_lags(back, -fir.n_lags, taps) * window
     return _filters[model]
 

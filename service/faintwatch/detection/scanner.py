@@ -13,8 +13,8 @@ from faintwatch.statistic.tape import Tape
 
 WITHHELD, EVENT, QUIET = range(3)
 
-# In standard deviations: what settling leaves out as an event, and a fall too deep to wait out.
-_OUTLIER, _FALL = 4.0, 6.0
+# In standard deviations: what settling leaves out as an event.
+_OUTLIER = 4.0
 _MAD_TO_DEVIATION = 1.4826
 _LEAST_SPREAD_CELLS = 4096
 
@@ -126,25 +126,13 @@ class Scanner:
         states = self.states[min(self.cell, max(start, self.states.start)) : self.cell]
         states[states != WITHHELD] = state
 
-    def review(self, since: int) -> None:
-        """Learn the spread from the quiet cells since `since`, and catch up with a sudden fall of the level."""
+    def learn_spread(self, since: int) -> None:
+        """Learn from the quiet cells that have been decided since cell `since`."""
         stop = self.cell - self.undecided_cells
-        start = max(
-            self.values.start, since - self.undecided_cells, self.cell - self.kept_cells, self._learn_from
-        )
-        longest = self.bank.layout.window_cells[-1]
-        if stop - start < longest:
-            return
-        quiet = self.states[start:stop][:, 0] == QUIET
-        values = self.values[start:stop].T
-        last = slice(-2 * longest, None)
-        if quiet[last].all() and np.any(
-            values[:, last].mean(axis=1) < -np.minimum(_FALL * self.bank.spread[-1], 0.7)
-        ):
-            energy = self.energy[start:stop].T[:, last]
-            self.set_level(energy.mean(axis=1, dtype=float), energy.shape[1], stop)
-        else:
-            self.bank.learn_spread(values, quiet, float(self._now.support_cells[0]))
+        start = max(since - self.undecided_cells, self.cell - self.kept_cells, self._learn_from)
+        if start < stop:
+            quiet = self.states[start:stop][:, 0] == QUIET
+            self.bank.learn_spread(self.values[start:stop].T, quiet, float(self._now.support_cells[0]))
 
     def forget(self) -> None:
         for tape in (self.energy, self.values, self.states, self._support):

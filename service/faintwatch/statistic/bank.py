@@ -11,7 +11,7 @@ from scipy import linalg
 
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout
-from faintwatch.statistic.thresholds import Calibration, pearson_quantile, tail_probabilities
+from faintwatch.statistic.thresholds import Calibration, pearson_quantile, threshold_deviations
 
 # The spread is learned from values cut off here, so that events too faint to report hardly move it.
 _CLIP_DEVIATIONS = 3.0
@@ -63,7 +63,7 @@ class Bank:
         like = [*range(len(layout.groups)), *[0] * signatures]
         self._variance_ratio = calibration.variance_ratio[:, like]
         self._skew_ratio = calibration.skew_ratio[:, like]
-        self._tails = tail_probabilities(layout, signatures, false_alarms_per_hour)
+        self._calibration, self._false_alarms_per_hour = calibration, false_alarms_per_hour
         windows = calibration.samples / (np.array(layout.window_cells) * layout.cell_samples)
         self._spread_support = np.clip(2 * windows, _FIRST_SPREAD_WINDOWS, _SPREAD_WINDOWS)
         self.set_filter(column_variance)
@@ -71,7 +71,9 @@ class Bank:
     def set_filter(self, column_variance: Array) -> None:
         self._gaussian = gaussian_variances(self.layout, self.weights, column_variance)
         skew = 2 * np.sqrt(self._gaussian * self._variance_ratio) * self._skew_ratio
-        self._quantiles = pearson_quantile(self._tails, skew)
+        self._quantiles = threshold_deviations(
+            self.layout, self._calibration, skew, self._false_alarms_per_hour
+        )
         self._skew = skew
         self._clipped_power: Array | None = None
         self._update()

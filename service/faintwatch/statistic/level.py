@@ -7,7 +7,7 @@ the detector has decided whether they belong to an event, so a burst cannot rais
 from typing import NamedTuple
 
 import numpy as np
-from scipy import signal
+from scipy.linalg import lapack
 
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout
@@ -15,6 +15,8 @@ from faintwatch.statistic.layout import Layout
 # The time constant, in windows. Following the level adds about 1 / this to a window's variance.
 _LONGEST_WINDOWS = 8
 _SHORTEST_WINDOWS = 48
+# Machines and weather dip for seconds and come back. The level stays above this share of its mean over that long.
+_DIP_S, _DIP_SHARE = 3.0, 0.8
 
 
 class Levels(NamedTuple):
@@ -28,25 +30,31 @@ def memory_cells(layout: Layout) -> int:
     return max(_LONGEST_WINDOWS * layout.window_cells[-1], _SHORTEST_WINDOWS * layout.window_cells[0])
 
 
-class LevelTracker:
-    """Two smoothers in cascade. Their ratio gives the trend, which keeps a slow rise from building a lag.
+def _smooth(rows: Array, decay: float) -> Array:
+    """y[n] = decay y[n - 1] + x[n] along each row, as a bidiagonal solve: scipy.signal takes a second to import."""
+    bands = np.full((2, rows.shape[1]), -decay, order="F")
+    return np.asarray(lapack.dtbtrs(bands, rows.T, uplo="L", diag="U")[0].T)
 
-    A fall is not extrapolated, since overshooting one would raise an alarm.
+
+class LevelTracker:
+    """Three smoothers. The second smooths the first, and their ratio gives the trend, which keeps a slow rise
+    from building a lag. A fall is not extrapolated, and the slower third holds the level up through a dip,
+    since the way back up would raise an alarm.
     """
 
     def __init__(self, layout: Layout, wait_cells: int, level: Array, support_cells: float) -> None:
-        memory = memory_cells(layout)
+        memory = self._memory = memory_cells(layout)
         self.tick_cells = max(1, memory // 16)
         self.delay_ticks = -(-(layout.window_cells[-1] + wait_cells) // self.tick_cells)
-        self._decay = 1 - self.tick_cells / memory
+        dip = max(memory, _DIP_S * layout.rate_hz / layout.cell_samples)
+        self._decays = 1 - self.tick_cells / np.array([memory, memory, dip])
         self._foresight = 1 + self.delay_ticks * self.tick_cells / memory
-        self._memory = memory
         self.reset(level, support_cells)
 
     def reset(self, level: Array, support_cells: float) -> None:
-        # Rows are the two smoothers. Each holds its weighted sum for every column, then its total weight.
+        # A row for each smoother: its weighted sum for every column, then its total weight.
         first = np.append(level, 1.0) * min(support_cells, self._memory)
-        self._state = np.stack([first, first * first[-1] / self.tick_cells])
+        self._state = np.stack([first, first * first[-1] / self.tick_cells, first])
 
     def rescale(self, ratio: Array) -> None:
         self._state[:, :-1] *= ratio
@@ -67,13 +75,13 @@ class LevelTracker:
         sums = np.vstack([energy.reshape(len(energy), -1, self.tick_cells) @ ones, counts])
         # Time stands still while nothing can be learned, so that a long event does not wear the level away.
         used = counts > 0
-        states = np.empty((2, len(sums), np.count_nonzero(used) + 1))
+        states = np.empty((3, len(sums), np.count_nonzero(used) + 1))
         states[:, :, 0] = self._state
-        smoothed = sums[:, used]
-        for stage in range(2 if used.any() else 0):
-            before = self._decay * self._state[stage, :, np.newaxis]
-            smoothed, _ = signal.lfilter([1.0], [1.0, -self._decay], smoothed, zi=before)
-            states[stage, :, 1:] = smoothed
+        states[0, :, 1:] = states[2, :, 1:] = sums[:, used]
+        for stage, decay in enumerate(self._decays):
+            if stage == 1:
+                states[1, :, 1:] = states[0, :, 1:]
+            states[stage] = _smooth(states[stage], decay)
         states = states[:, :, np.concatenate([[0], np.cumsum(used)])]
         return self._estimate(states), states
 
@@ -81,5 +89,6 @@ class LevelTracker:
         self._state = state.copy()
 
     def _estimate(self, states: Array) -> Levels:
-        first, second = np.maximum(states[:, :-1] / states[:, -1:], np.finfo(np.float32).tiny)
-        return Levels(first * np.maximum(first / second, 1) ** self._foresight, states[0, -1])
+        first, second, slow = np.maximum(states[:, :-1] / states[:, -1:], np.finfo(np.float32).tiny)
+        level = np.maximum(first * np.maximum(first / second, 1) ** self._foresight, _DIP_SHARE * slow)
+        return Levels(level, states[0, -1])

@@ -16,6 +16,10 @@ from faintwatch.statistic.layout import Layout
 _WHOLE_BAND_SHARE = 0.6
 # Of all false alarms, the signatures together get this share.
 _SIGNATURE_SHARE = 0.5
+# A span vouches for rates down to one alarm in this many spans. Below that, in a restless background, ten
+# times fewer alarms take a threshold 10 ** _POWER_LAW times as high.
+_SUPPORTED_SPANS = 3.0
+_POWER_LAW = 0.2
 _SCORES = np.linspace(2.0, 12.0, 501)
 
 
@@ -36,6 +40,8 @@ class Calibration:
     """(n_windows, n_groups)."""
     skew_ratio: Array
     """(n_windows, n_groups): the skew over that of a gamma distribution of the same variance."""
+    restlessness: float
+    """From 0 for steady noise to 1 for a background that surely wanders."""
     samples: int
 
     def for_signatures(self, values: Array, signatures: int) -> Array:
@@ -47,6 +53,26 @@ def pearson_quantile(tail: Array | float, skew: Array) -> Array:
     """The value, in standard deviations above the mean, that is exceeded with probability `tail`."""
     shape = 4 / np.maximum(skew, 1e-3) ** 2
     return np.asarray((special.gammainccinv(shape, tail) - shape) / np.sqrt(shape))
+
+
+def threshold_deviations(
+    layout: Layout, calibration: Calibration, skew: Array, false_alarms_per_hour: float
+) -> Array:
+    """(n_windows, n_groups + signatures): the thresholds in standard deviations; infinite for unused tests.
+
+    Steady noise can be extrapolated with its own distribution. A background that wanders is made of
+    rarer things than a short span can show, so beyond what the span supports, its tail follows a power law.
+    """
+    signatures = skew.shape[1] - len(layout.groups)
+
+    def at(rate_per_hour: float) -> Array:
+        return pearson_quantile(_tail_probabilities(layout, signatures, rate_per_hour), skew)
+
+    supported = 3600 * layout.rate_hz / calibration.samples / _SUPPORTED_SPANS
+    if calibration.restlessness == 0 or false_alarms_per_hour >= supported:
+        return at(false_alarms_per_hour)
+    stretch = (supported / false_alarms_per_hour) ** (_POWER_LAW * calibration.restlessness)
+    return np.asarray(np.maximum(at(false_alarms_per_hour), at(supported) * stretch))
 
 
 def _crossings_per_test(window_cells: int, stride_cells: int) -> Array:
@@ -74,7 +100,7 @@ def _shares(layout: Layout, signatures: int) -> Array:
     return np.asarray(blind / len(blind))
 
 
-def tail_probabilities(layout: Layout, signatures: int, false_alarms_per_hour: float) -> Array:
+def _tail_probabilities(layout: Layout, signatures: int, false_alarms_per_hour: float) -> Array:
     """(n_windows, n_groups + signatures): the chance that one evaluation may exceed its threshold; 0 if unused."""
     per_cell = false_alarms_per_hour / 3600 / layout.rate_hz * layout.cell_samples
     shares = _shares(layout, signatures)

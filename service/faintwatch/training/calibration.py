@@ -17,7 +17,9 @@ from faintwatch.statistic.thresholds import Calibration
 from faintwatch.training.folds import FOLDS
 
 # A measurement starts to count when it is this many standard errors from what was expected.
-_SIGNIFICANT = 1.5
+_SIGNIFICANT = 2.0
+# In standard errors: from where slow wander is suspected, to where it is certain.
+_WANDER = (2.5, 4.0)
 # A typical threshold, in standard deviations: it sets how much an uncertain spread costs.
 _TYPICAL_THRESHOLD = 5.0
 
@@ -25,6 +27,22 @@ _TYPICAL_THRESHOLD = 5.0
 def _belief(difference: Array, error: Array | float) -> Array:
     """From 0 for a difference that chance explains, towards 1 for one that it cannot."""
     return np.asarray(np.maximum(0, 1 - (_SIGNIFICANT * error) ** 2 / (difference**2 + 1e-30)))
+
+
+def restlessness(values: Array, clean: Array, layout: Layout) -> float:
+    """From 0 to 1: how surely the level of `values`, (n_cells,), wanders more than steady noise's would.
+
+    Steady noise averages out, so that a window twice as long has half the variance.
+    """
+    base = max(4, min(layout.window_cells[0], np.count_nonzero(clean) // 512))
+    cells, evidence = 4 * base, 0.0
+    short = window_means(values[np.newaxis], clean, base)
+    while (means := window_means(values[np.newaxis], clean, cells)).size >= 24:
+        ratio = (means.var() * cells + 1e-300) / (short.var() * base + 1e-300)
+        # A tenth is allowed for neighbouring cells that are not quite independent.
+        evidence = max(evidence, np.log(ratio / 1.1) / np.sqrt(3 / means.size))
+        cells *= 2
+    return float(np.interp(evidence, _WANDER, (0, 1)))
 
 
 def _tracked(energy: Array, clean: Array, layout: Layout, wait_cells: int) -> Array:
@@ -62,7 +80,7 @@ def _chain(values: Array, clean: Array, layout: Layout, sample_variance: Array) 
             skew = np.mean(centred**3, axis=1) / (np.mean(centred**2, axis=1) ** 1.5 + 1e-300)
             prior = skew_ratio * gamma_skew
             error = np.sqrt(6 / count * (1 + 1.5 * prior**2 + 5 / 16 * prior**4))
-            belief = _belief(skew - prior, error)
+            belief = _belief(skew - prior, 1.3 * error)
             skew_ratio = np.maximum(1, skew_ratio + belief * (skew - prior) / gamma_skew)
             skew_margin = belief * (skew > prior) * error / gamma_skew
         # Slow wander matters more the longer the window, so expect a rise to go on.
@@ -95,5 +113,6 @@ def calibrate(
         weights=weights,
         variance_ratio=variance_ratio,
         skew_ratio=skew_ratio,
+        restlessness=restlessness(weights[0] @ values, clean, layout),
         samples=int(np.count_nonzero(clean)) * layout.cell_samples,
     )

@@ -10,11 +10,15 @@ from faintwatch.design.canceller import design_filter
 from faintwatch.design.recipe import Recipe
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout, band_share
+from faintwatch.training.calibration import restlessness
 from faintwatch.training.folds import Energies, Folds, measure, widen
 from faintwatch.training.tuning import longest_order
 
-# In robust standard deviations. Anything weaker stays in, as the tail that the thresholds must allow for.
-_EVENT, _EVENT_EDGE = 7.0, 2.0
+# In robust standard deviations: an event, and its edges.
+_EVENT, _EDGE = 7.0, 2.0
+# A restless background has rattles and gusts of its own, which the thresholds must allow for. There, an
+# event must also raise the whole band's energy this many times.
+_RESTLESS_RISE = 10.0
 _LEAST_WINDOWS = 40
 _SEGMENTS = 6
 _STEADY_DB = 1.0
@@ -35,12 +39,8 @@ def whitened(folds: Folds) -> Energies:
     return measure(fir, layout, folds.x, folds.usable, (0, len(folds.x)))
 
 
-def _deviations(energy: Array, clean: Array, cells: int) -> Array:
-    """For each window of `cells`, by its first cell: its largest robust deviation in any band or in all."""
-    level = np.median(energy[:, clean], axis=1, keepdims=True) + np.finfo(np.float32).tiny
-    relative = np.where(clean, energy / level, 1.0)
-    sums = np.cumsum(np.vstack([relative, relative.mean(axis=0)]), axis=1, dtype=float)
-    sums = np.pad(sums, ((0, 0), (1, 0)))
+def _deviations(sums: Array, clean: Array, cells: int) -> Array:
+    """For each window of `cells`, by its first cell: its largest robust deviation in any row of `sums`."""
     # The cube root of a gamma variable is nearly Gaussian.
     roots = np.cbrt(sums[:, cells:] - sums[:, :-cells])
     sample = roots[:, :: max(1, cells // 4)][:, clean[: roots.shape[1] : max(1, cells // 4)]]
@@ -53,15 +53,27 @@ def _deviations(energy: Array, clean: Array, cells: int) -> Array:
 
 def find_events(held: Energies, layout: Layout, n_samples: int) -> Array:
     """(n_samples,): true around whatever stands far out of `held`."""
-    found = np.zeros(len(held.clean), bool)
+    if not held.clean.any():
+        return np.zeros(n_samples, bool)
+    energy = held.energy[: layout.n_bands]
+    level = np.median(energy[:, held.clean], axis=1, keepdims=True) + np.finfo(np.float32).tiny
+    relative = np.where(held.clean, energy / level, 1.0)
+    whole = relative.mean(axis=0)
+    sums = np.pad(np.cumsum(np.vstack([relative, whole]), axis=1, dtype=float), ((0, 0), (1, 0)))
+
+    found, loud = np.zeros((2, len(held.clean)), bool)
     for cells in layout.window_cells:
-        clean = held.clean & ~found
-        if np.count_nonzero(clean) < _LEAST_WINDOWS * cells:
+        if np.count_nonzero(held.clean & ~found) < _LEAST_WINDOWS * cells:
             break
-        deviations = _deviations(held.energy[: layout.n_bands], clean, cells)
-        for start, stop in runs(deviations > _EVENT_EDGE):
-            if deviations[start:stop].max() > _EVENT:
+        deviations = _deviations(sums, held.clean, cells)
+        rises = (sums[-1, cells:] - sums[-1, :-cells]) / cells
+        for start, stop in runs(deviations > _EDGE):
+            # What a shorter window has found, a longer one would only smear.
+            if deviations[start:stop].max() > _EVENT and not found[start : stop + cells].any():
                 found[start : stop + cells] = True
+                loud[start : stop + cells] = rises[start:stop].max() > _RESTLESS_RISE
+    if restlessness(whole, held.clean & ~widen(found, layout.window_cells[-1] // 4), layout) > 0.5:
+        found = loud
     flags = np.zeros(n_samples, bool)
     samples = np.repeat(widen(found, layout.window_cells[0]), layout.cell_samples)
     flags[held.start_sample : held.start_sample + len(samples)] = samples

@@ -194,7 +194,7 @@ def fit(
     calibrated_s = calibration.samples / layout.rate_hz
     if calibrated_s * false_alarms_per_hour < 3600:
         notes.append(
-            f"The rate of {false_alarms_per_hour:g} false alarms per hour is an extrapolation: it means one in "
+            f"The false-alarm rate of {false_alarms_per_hour:g} per hour is an extrapolation: it means one in "
             f"{3600 / false_alarms_per_hour:.4g} s, and the thresholds rest on {calibrated_s:.4g} s."
         )
     progress(1.0)
