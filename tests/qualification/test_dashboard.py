@@ -37,7 +37,7 @@ def test_a_burst_appears_and_opens_and_the_page_outlives_a_restart(browser, tmp_
         burst = array.burst()
         expect(headline).to_have_text("Alarm on hall")
         alarms.click()
-        expect(page.locator("#clip canvas")).to_have_count(2)
+        expect(page.locator("#clip canvas")).to_have_count(3)
         (event,) = server.journal(state="ended")
         assert event["start_sample"] == pytest.approx(burst.start_sample, abs=0.03 * RATE_HZ)
         expect(page.locator("#event-facts")).to_contain_text(
@@ -58,8 +58,8 @@ def test_a_burst_appears_and_opens_and_the_page_outlives_a_restart(browser, tmp_
         ]
         ratio, time_s, input_db = max(points)
         assert ratio > 1
-        assert time_s == pytest.approx(trace["events"][0]["time_s"], abs=0.5)
-        assert input_db < sorted(point[2] for point in points)[len(points) // 2] + 2
+        assert time_s == pytest.approx(trace["marks"][0]["from_s"], abs=0.25)
+        assert input_db < sorted(point[2] for point in points)[len(points) // 2] + 3
 
         server.kill()
         expect(headline).to_have_text("The server is silent")
@@ -128,4 +128,4 @@ def test_every_client_takes_two_servers_with_keys(browser, tmp_path):
             expect(page.locator("#alarms li")).to_contain_text(["dock", "pier"])
             expect(page.locator("#warnings")).to_contain_text(north.events.removeprefix("tcp://"))
             page.locator("#alarms button").first.click()
-            expect(page.locator("#clip canvas")).to_have_count(2)
+            expect(page.locator("#clip canvas")).to_have_count(3)

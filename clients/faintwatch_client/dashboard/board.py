@@ -35,7 +35,6 @@ class _Stream:
     alarm_at: float = -math.inf
     loss_at: float = -math.inf
     trace: TraceBuffer = field(default_factory=TraceBuffer)
-    events: deque[Message] = field(default_factory=lambda: deque(maxlen=200))
 
 
 @dataclass
@@ -84,11 +83,9 @@ class Board:
                 "notices": list(self._notices),
             }
 
-    def trace(self, place: int, name: str, span_s: float) -> Message:
+    def trace(self, place: int, name: str, span_s: float | None) -> Message:
         with self._lock:
-            stream = self._servers[place].streams[name]
-            latest = {event["id"]: event for event in stream.events}
-            return stream.trace.plot(span_s) | {"events": list(latest.values())}
+            return self._servers[place].streams[name].trace.plot(span_s)
 
     def control_address(self, place: int) -> str:
         """Raises ConnectionError for a server that is known to be away, rather than wait for it."""
@@ -122,14 +119,14 @@ class Board:
             last_frame_ns = message.get("last_frame_ns")
             status = {key: _plain(message[key]) for key in _STATUS_FIELDS if message.get(key) is not None}
             status["quiet_s"] = last_frame_ns and (message["time_ns"] - last_frame_ns) / 1e9
-            if message["state"] == "silent" and message.get("ended"):
+            if message["state"] in ("silent", "watching") and message.get("ended"):
                 status["state"] = "ended"
             stream.status, stream.status_at = status, now
         elif message["type"] == "trace":
             stream.trace.add(message)
         else:
             event = event_view(place, message)
-            stream.events.append(event)
+            stream.trace.mark(message["start_sample"], event)
             self._events.append(event)
             self._event_count += 1
             if not message.get("interrupted"):
@@ -171,7 +168,7 @@ def _stream_view(server: _Server, stream: _Stream, now: float, *, sparkline: boo
     view["alarm"] = view["state"] == "alarm" or now - stream.alarm_at < _ALARM_SHOWN_S
     view["losing"] = now - stream.loss_at < _LOSS_SHOWN_S
     if sparkline:
-        view["sparkline"] = stream.trace.plot(60.0, points=80)["ratio"]
+        view["sparkline"] = stream.trace.plot(points=80)["ratio"]
     return view
 
 

@@ -11,33 +11,53 @@ from numpy.typing import NDArray
 from faintwatch_client.dashboard.traces import for_json
 from faintwatch_client.wire import Message
 
-PARTS = ("raw", "cancelled")
 _COLUMNS = 1000
+_SMOOTHING_COLUMNS = 21
 
 
 def outline(files: Mapping[str, bytes], channel: int | None) -> Message:
-    """The least and greatest value in each column of a plot, for one channel before and after cancellation.
+    """For each column of a plot, before and after cancellation: one channel's range, and the power of all.
 
     Complex samples are shown as their magnitude. With no `channel`, it is the one that keeps the most power
-    after cancellation, which is where the event is plainest.
+    after cancellation.
     """
-    sidecars = {part: json.loads(files[f"{part}.json"]) for part in PARTS if f"{part}.json" in files}
-    clips = {part: _samples(files[f"{part}.wav"], sidecar) for part, sidecar in sidecars.items()}
-    last = list(clips)[-1]
-    names = sidecars[last]["channel_names"] or [str(n + 1) for n in range(clips[last].shape[1])]
+    sidecar = json.loads(files["raw.json"])
+    clips = {part: _samples(files[f"{part}.wav"], sidecar) for part in ("raw", "cancelled")}
+    n_samples, n_channels = clips["raw"].shape
     if channel is None:
-        channel = int(np.argmax(np.nansum(np.square(clips[last], dtype=float), axis=0)))
-    result: Message = {"channel": channel, "channel_names": names, "is_complex": sidecars[last]["is_complex"]}
+        channel = int(np.argmax(np.nansum(np.square(np.abs(clips["cancelled"]), dtype=float), axis=0)))
+    firsts = np.arange(0, n_samples, -(-n_samples // _COLUMNS))
+    result = {
+        "channel": channel,
+        "channel_names": sidecar["channel_names"] or [str(n + 1) for n in range(n_channels)],
+        "is_complex": sidecar["is_complex"],
+        "start_s": sidecar["time_ns"] / 1e9,
+        "offset_s": (firsts / sidecar["rate_hz"]).tolist(),
+    }
     for part, samples in clips.items():
-        values, sidecar = samples[:, channel], sidecars[part]
-        firsts = np.arange(0, len(values), -(-len(values) // _COLUMNS))
+        shown = np.abs(samples[:, channel]) if sidecar["is_complex"] else samples[:, channel]
         result[part] = {
-            "start_s": sidecar["time_ns"] / 1e9,
-            "offset_s": (firsts / sidecar["rate_hz"]).tolist(),
-            "low": for_json(np.fmin.reduceat(values, firsts)),
-            "high": for_json(np.fmax.reduceat(values, firsts)),
+            "low": for_json(np.fmin.reduceat(shown, firsts)),
+            "high": for_json(np.fmax.reduceat(shown, firsts)),
+            "power_db": for_json(_power_db(samples, firsts)),
         }
     return result
+
+
+def _power_db(samples: NDArray[Any], firsts: NDArray[np.intp]) -> NDArray[np.float64]:
+    """Smoothed, without DC, and against its median. This shows an event too faint to see in any waveform."""
+    known = np.isfinite(samples)
+    means = np.where(known, samples, 0).sum(axis=0, dtype=np.result_type(samples, float))
+    swings = np.where(known, samples - means / np.maximum(known.sum(axis=0), 1), 0)
+    window = np.ones(min(_SMOOTHING_COLUMNS, len(firsts)))
+    energy, count = (
+        np.convolve(np.add.reduceat(values.sum(axis=1), firsts), window, "same")
+        for values in (np.abs(swings) ** 2, known)
+    )
+    with np.errstate(all="ignore"):
+        power = energy / count
+        levels_db: NDArray[np.float64] = 10 * np.log10(power / np.median(np.nan_to_num(power)))
+    return levels_db.round(2)
 
 
 def _samples(wav: bytes, sidecar: Message) -> NDArray[Any]:
@@ -48,4 +68,4 @@ def _samples(wav: bytes, sidecar: Message) -> NDArray[Any]:
         position += 8 + size + size % 2
     columns, bits = struct.unpack_from("<2xH10xH", chunks[b"fmt "])
     values = np.frombuffer(chunks[b"data"], f"<f{bits // 8}").reshape(-1, columns)
-    return np.hypot(values[:, ::2], values[:, 1::2]) if sidecar["is_complex"] else values
+    return values[:, ::2] + 1j * values[:, 1::2] if sidecar["is_complex"] else values

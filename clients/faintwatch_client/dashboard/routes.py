@@ -56,8 +56,8 @@ class _Routes:
         return web.json_response(self._board.snapshot())
 
     async def trace(self, request: web.Request) -> web.StreamResponse:
-        span_s = float(request.query["span_s"])
-        if not span_s > 0:
+        span_s = float(request.query["span_s"]) if "span_s" in request.query else None
+        if span_s is not None and not span_s > 0:
             raise ValueError("span_s must be positive")
         return web.json_response(self._board.trace(_place(request), request.query["stream"], span_s))
 

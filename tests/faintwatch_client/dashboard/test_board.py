@@ -12,7 +12,11 @@ from faintwatch_client.dashboard.traces import TraceBuffer
 
 def trace(start_s, statistic):
     steps = {"step_samples": 5, "rate_hz": 100.0, "time_ns": int(start_s * 1e9), "threshold": [4.0, 8.0]}
-    return steps | {"statistic": statistic, "input_db": [-20.0] * len(statistic)}
+    return steps | {
+        "first_sample": 100 * start_s,
+        "statistic": statistic,
+        "input_db": [-20.0] * len(statistic),
+    }
 
 
 def test_each_window_is_measured_against_its_own_threshold():
@@ -31,13 +35,34 @@ def test_thinning_keeps_a_single_peak_and_memory_is_bounded():
     assert plot["time_s"][0] == pytest.approx(700)
 
 
-def test_a_gap_breaks_the_line_and_a_clock_set_back_leaves_times_rising():
+@pytest.mark.parametrize(("step_samples", "span_s"), [(5, 30), (180, 600)])
+def test_the_span_suits_the_streams_pace(step_samples, span_s):
     buffer = TraceBuffer()
+    buffer.add(trace(0, [[1, 1]]) | {"step_samples": step_samples})
+    assert buffer.plot()["span_s"] == span_s
+
+
+def test_a_gap_breaks_the_line_and_a_restart_clears_it_and_its_marks():
+    buffer = TraceBuffer()
+    buffer.mark(10_000, {"id": "old"})
     buffer.add(trace(100, [[4, 0]]))
     buffer.add(trace(110, [[8, 0]]))
-    assert buffer.plot(60)["ratio"] == [1, None, 2]
+    assert buffer.plot()["ratio"] == [1, None, 2]
+    buffer.mark(5000, {"id": "new"})
     buffer.add(trace(50, [[12, 0]]))
-    assert buffer.plot(math.inf) == {"time_s": [50], "ratio": [3], "input_db": [-20]}
+    plot = buffer.plot()
+    assert (plot["time_s"], plot["ratio"]) == ([50], [3])
+    assert plot["marks"] == [{"from_s": 50, "event": {"id": "new"}}]
+
+
+def test_marks_stay_on_their_peaks_when_arrival_times_bunch_up():
+    buffer, first = TraceBuffer(), 2**60
+    buffer.mark(first + 10, {"id": "e"})
+    for n, statistic in enumerate([1, 1, 40, 1]):
+        buffer.add(trace(1000, [[statistic, 0]]) | {"first_sample": first + 5 * n})
+    plot = buffer.plot()
+    assert plot["time_s"] == pytest.approx([999.85, 999.9, 999.95, 1000])
+    assert plot["marks"][0]["from_s"] == plot["time_s"][plot["ratio"].index(10)]
 
 
 @pytest.fixture

@@ -65,7 +65,7 @@ def test_by_keyboard_alone(browser, dashboard, server, status, with_clip):
         expect(page.locator("#clip-note")).to_contain_text("No clip")
         with_clip(server.event(id=event["id"]))
         expect(page.locator("#event-facts")).to_contain_text("100 ms")
-        expect(page.locator("#clip canvas")).to_have_count(2)
+        expect(page.locator("#clip canvas")).to_have_count(3)
         page.keyboard.press("Escape")
         expect(page.locator("#alarms button")).to_be_focused()
 

@@ -4,9 +4,12 @@ import urllib.error
 import urllib.parse
 import urllib.request
 
+import numpy as np
 import pytest
 
+from faintwatch.recordings.clips import write_clip
 from faintwatch_client.dashboard import Dashboard
+from faintwatch_client.dashboard.clips import outline
 
 _open = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
 
@@ -48,10 +51,20 @@ def test_a_clip_is_outlined_on_the_events_channel(dashboard, server, with_clip, 
     assert (clip["channel"], clip["channel_names"]) == (1, ["1", "2", "3"])
     assert max(clip["raw"]["high"]) == raw_peak
     peak = clip["cancelled"]["high"].index(abs(spike))
-    onset_s = clip["cancelled"]["start_s"] + clip["cancelled"]["offset_s"][peak]
+    onset_s = clip["start_s"] + clip["offset_s"][peak]
     assert onset_s == pytest.approx(event["time_ns"] / 1e9, abs=1e-3)
     download = get(dashboard, f"api/0/download?id={event['id']}&name=raw.wav")
     assert download == (200, server.clips[event["id"]]["raw.wav"])
+
+
+def test_the_power_plot_shows_a_known_step_whatever_the_offset_or_a_dead_channel(tmp_path):
+    x = np.tile([[1.0], [-1.0]], (2000, 3))
+    x[2000:2400] *= 2
+    x[:, 2] = np.nan
+    for part in ("raw", "cancelled"):
+        write_clip(tmp_path / part, x + 1000, 100, start_sample=0, time_ns=0)
+    power_db = outline({path.name: path.read_bytes() for path in tmp_path.iterdir()}, None)["raw"]["power_db"]
+    assert (power_db[0], power_db[550], power_db[-1]) == (0, 6.02, 0)
 
 
 def test_browsers_that_stop_reading_hold_up_nobody(dashboard, server):

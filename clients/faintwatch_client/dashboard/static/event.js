@@ -16,6 +16,13 @@ const plots = {
   raw: new Plot($("clip-raw"), { ...options, colour: "muted" }),
   cancelled: new Plot($("clip-cancelled"), { ...options, colour: "accent" }),
 };
+const power = new Plot($("clip-power"), {
+  ...options,
+  colour: "accent",
+  envelope: false,
+  reference: true,
+  y: { label: (value) => `${figure(value)} dB`, scale: {} },
+});
 
 function showFacts(event) {
   const length = event.duration_s === null ? "still going on" : duration(event.duration_s);
@@ -46,11 +53,11 @@ function showClip(clip) {
   if (!clip.raw) return;
   $("clip-channel").replaceChildren(...clip.channel_names.map((name, index) => new Option(name, index)));
   $("clip-channel").value = clip.channel;
-  for (const [part, plot] of Object.entries(plots)) {
-    const { start_s, offset_s, low, high } = clip[part] ?? { ...clip.raw, low: [], high: [] };
-    const times = offset_s.map((offset) => start_s - current.time_s + offset);
-    plot.show([times, high, low], [times[0], times.at(-1)], [{ from: 0, to: current.duration_s ?? 0 }]);
-  }
+  const times = clip.offset_s.map((offset) => clip.start_s - current.time_s + offset);
+  const show = (plot, ...series) =>
+    plot.show([times, ...series], [times[0], times.at(-1)], [{ from: 0, to: current.duration_s ?? 0 }]);
+  for (const [part, plot] of Object.entries(plots)) show(plot, clip[part].high, clip[part].low);
+  show(power, clip.cancelled.power_db, clip.raw.power_db);
 }
 
 // The server writes a clip a little after its event ends, so keep asking while the dialog is open.

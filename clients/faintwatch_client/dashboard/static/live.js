@@ -7,13 +7,13 @@ import { Plot } from "./plot.js";
 import { channelName } from "./streams.js";
 
 const LEAST_LEVEL_RANGE_DB = 10; // A tighter scale would blow the level's ripple up into peaks.
-const NOTHING = { time_s: [], ratio: [], input_db: [], events: [] };
+const NOTHING = { span_s: 30, time_s: [], ratio: [], input_db: [], marks: [] };
 
 let trace = NOTHING;
 let shown = null;
 let pointer = null;
 
-const isStale = (stream) => ["silent", "ended", "unknown"].includes(stream?.state);
+const isStale = (stream) => ["silent", "unknown"].includes(stream?.state);
 
 function showValues(index) {
   pointer = index;
@@ -54,7 +54,7 @@ const level = new Plot($("level"), {
     scale: {
       range(_, low, high) {
         const margin = Math.max(1, (LEAST_LEVEL_RANGE_DB - (high - low)) / 2);
-        return low == null ? [null, null] : [Math.round(low - margin), Math.round(high + margin)];
+        return low == null ? [-60, 0] : [Math.round(low - margin), Math.round(high + margin)];
       },
     },
   },
@@ -62,11 +62,11 @@ const level = new Plot($("level"), {
 
 function draw() {
   const last = trace.time_s.at(-1) ?? Date.now() / 1e3;
-  const range = [$("span").value === "inf" ? Math.min(trace.time_s[0] ?? last, last - 30) : last - $("span").value, last];
-  const marks = trace.events.map((event) => ({
+  const range = [last - trace.span_s, last];
+  const marks = trace.marks.map(({ from_s, event }) => ({
     event,
-    from: event.time_s,
-    to: event.duration_s === null ? last : event.time_s + event.duration_s,
+    from: from_s,
+    to: event.duration_s === null ? last : from_s + event.duration_s,
   }));
   statistic.show([trace.time_s, trace.ratio], range, marks);
   level.show([trace.time_s, trace.input_db], range, marks);
@@ -109,6 +109,6 @@ export async function showLive(stream) {
   draw();
 }
 
-$("span").value = choices.get("span") ?? "30";
-$("span").value ||= "30";
+$("span").value = choices.get("span") ?? "";
+$("span").value ||= "";
 $("span").addEventListener("change", () => choose("span", $("span").value));

@@ -17,7 +17,8 @@ matchMedia("(prefers-color-scheme: dark)").addEventListener("change", restyle);
 
 export class Plot {
   // options: colour; x and y ({label, splits, scale}); threshold; envelope (two series, filled between);
-  // sync (a name shared by plots whose cursors move together); onCursor(index); onMark(mark).
+  // reference (a second, dashed series); sync (a name shared by plots whose cursors move together);
+  // onCursor(index); onMark(mark).
   constructor(box, options) {
     Object.assign(this, { box, options, chart: null, data: null, range: [0, 1], marks: [] });
     new ResizeObserver(() => this.rebuild()).observe(box);
@@ -49,6 +50,7 @@ export class Plot {
       ...more,
     });
     const line = { stroke, width: (options.envelope ? 0.07 : 0.1) * unit, points: { show: false } };
+    const reference = { ...line, stroke: colour("muted"), dash: [0.3 * unit, 0.25 * unit] };
     this.chart = new uPlot(
       {
         width: box.clientWidth,
@@ -61,7 +63,7 @@ export class Plot {
           axis(options.x, { size: 1.6 * unit, space: 6.5 * unit }),
           axis(options.y, { size: 4.6 * unit, space: 1.7 * unit }),
         ],
-        series: options.envelope ? [{}, line, line] : [{}, line],
+        series: [{}, line, options.envelope && line, options.reference && reference].filter(Boolean),
         bands: options.envelope ? [{ series: [1, 2], fill: stroke }] : [],
         hooks: {
           drawAxes: [(chart) => this.drawMarks(chart)],
