@@ -25,8 +25,12 @@ MEASURE = (
 def write(path, n_bytes):
     """Repeat a minute of 8 channels with one burst in it. Returns the number of repeats."""
     array = SimulatedArray(8, 5)
-    array.add_burst(45 * RATE_HZ, RATE_HZ // 10, level_db=-10)
-    minute = np.round(3000 * array.read(60 * RATE_HZ)).astype(np.int16)
+    array.add_burst(59 * RATE_HZ, RATE_HZ // 10, level_db=-10)
+    x, tail = array.read(60 * RATE_HZ), array.read(RATE_HZ)
+    # A splice would be a transient, so the end fades into the start at constant power.
+    angle = np.linspace(0, np.pi / 2, RATE_HZ)[:, None]
+    x[:RATE_HZ] = x[:RATE_HZ] * np.sin(angle) + tail * np.cos(angle)
+    minute = np.round(3000 * x).astype(np.int16)
     repeats = -(-n_bytes // minute.nbytes)
     with soundfile.SoundFile(path, "w", RATE_HZ, 8, "PCM_16", format="RF64") as file:
         for _ in range(repeats):
@@ -72,7 +76,7 @@ def main():
             events, seconds, peak_mb = scan(path, *flags)
             print(
                 f"scan --plot, self-trained, {label}: {peak_mb:.0f} MB in the largest process "
-                f"(target under {TARGET_MB}), {seconds:.1f} s, {events} events in {minutes} min with a burst in each"
+                f"(target under {TARGET_MB}), {seconds:.1f} s, {events} events for {minutes} bursts"
             )
 
 

@@ -1,6 +1,7 @@
 import io
 import sys
 import threading
+import time
 
 import msgpack
 import numpy as np
@@ -46,11 +47,12 @@ def wav(tmp_path):
 
 
 def test_fast_sends_everything_and_then_an_end(pull, wav):
+    before_ns = time.time_ns()
     _, headers, x = push_to(pull, wav, "--fast", "--channels", "1,3")
     np.testing.assert_array_equal(x * 32768, X[:, [0, 2]])
     assert {(header["stream"], header["rate_hz"]) for header in headers} == {("north-field", 100)}
     assert [header["sample"] for header in headers if header.get("end")] == [1000]
-    assert not any("time_ns" in header for header in headers)
+    assert before_ns < headers[0]["time_ns"] < time.time_ns()
 
 
 def test_real_time_follows_the_samples_and_does_not_wait_out_a_gap(pull, tmp_path, monkeypatch):

@@ -216,6 +216,7 @@ def test_no_output_overwrites_an_input_or_another_recording(paths, tmp_path):
         ("--model scene.model --plot a.xyz", ".png"),
         ("--model scene.model --csv nowhere/a.csv", "no folder"),
         ("--model scene.model --clips scene.wav", "needs a folder"),
+        ("--scheduler foo://x", "tcp://HOST:PORT"),
         ("--jobs 2 --scheduler tcp://127.0.0.1:1", "not both"),
     ],
 )

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from tests.benchmarks.bench_published import compare
 from tests.support.commands import run
 
 
@@ -30,3 +31,10 @@ def test_arrivals_at_a_seismic_array(data):
         assert nearest["start_s"] == pytest.approx(arrival_s, abs=5), starts_s
         assert nearest["time"].startswith(f"2012-08-14T{minute}")
     assert np.sum((starts_s > 1320) & (starts_s < 2250)) <= 2, starts_s
+
+
+@pytest.mark.parametrize("name", ["hydrophones", "infrasound"])
+def test_most_published_detections_are_found(data, name):
+    published, found, others = compare(data, name)
+    assert found >= 0.75 * published
+    assert others <= 10

@@ -207,6 +207,12 @@ def test_a_clip_opens_in_other_tools_and_reads_back(tmp_path, x, subtype):
     np.testing.assert_allclose(read, x, rtol=1e-7 if subtype == "FLOAT" else 0)
 
 
+def test_clips_of_one_stream_keep_the_gaps_between_them(tmp_path):
+    for start in (100, 700):
+        write_clip(tmp_path / f"event-{start}", X[start : start + 200], 100, start_sample=start)
+    assert load(tmp_path)[0].complete_spans(0, 1000) == [(0, 200), (600, 800)]
+
+
 def test_a_clip_of_a_newer_version_is_refused(tmp_path):
     path, sidecar = write_clip(tmp_path / "a", X, 100, start_sample=0)
     sidecar.write_text(sidecar.read_text().replace('"version": 1', '"version": 2'))

@@ -61,7 +61,8 @@ def _rows(model: Model) -> Iterator[tuple[str, str]]:
         "Trained on",
         f"{duration(model.training_samples / model.rate_hz)} ({model.training_samples} samples)",
     )
-    yield "Filter", f"{count(model.taps, 'tap')}, cancelling {count(model.sources, 'background source')}"
+    projection = f"removes {count(model.sources, 'source')} and " if model.sources else ""
+    yield "Filter", f"{count(model.taps, 'tap')}; it {projection}weights each direction by how quiet it is"
     yield "Cancellation", f"{model.cancellation_db:.1f} dB"
     yield "Alarm delay", duration(model.delay_s)
     yield "False alarms", f"{model.false_alarms_per_hour:g} per hour"

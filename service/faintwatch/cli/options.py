@@ -15,7 +15,7 @@ Config = Annotated[Path | None, Option("--config", metavar="FILE", help="A TOML 
 Files = Annotated[
     list[Path],
     Argument(
-        metavar="FILE...",
+        metavar="FILE",
         show_default=False,
         help="The recording: WAV, FLAC, miniSEED, SAC, SigMF, .npy, CSV or raw files, or a folder of them. "
         "`-` is standard input.",

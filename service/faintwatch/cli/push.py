@@ -4,6 +4,7 @@ import os
 import re
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -95,6 +96,9 @@ def _stream_name(files: Sequence[Path]) -> str:
 def _send(recording: Recording, sensor: Sensor, fast: bool, progress: Callable[[float], None]) -> int:
     """Returns the samples sent. A gap moves the stream's clock, but is not waited out."""
     pace_hz = recording.rate_hz * (1 if recording.n_samples else _FAST_CLOCK)
+    # Times of arrival suit only a live input. Anything else with no time of its own starts now.
+    if recording.start_ns is None and (fast or recording.n_samples):
+        recording = replace(recording, start_ns=time.time_ns())
     began, sent = time.monotonic(), 0
     for first, block in recording.blocks():
         step = len(block) if fast else max(1, round(_FRAME_S * recording.rate_hz))

@@ -10,7 +10,7 @@ from faintwatch.cli.terminal import count, note, progress_bar, tell
 from faintwatch.errors import InputError
 from faintwatch.offline import reports
 from faintwatch.offline.overview import Overview
-from faintwatch.recordings.clips import clip_paths
+from faintwatch.recordings.clips import clip_paths, usual_margin
 from faintwatch.recordings.recording import Recording, Stored
 from faintwatch.settings import Settings
 
@@ -65,7 +65,7 @@ class Results:
         if settings.clip_margin:
             margin = settings.clip_margin.samples(model.rate_hz)
         else:
-            margin = round(2 * max(model.windows_s) * model.rate_hz)
+            margin = usual_margin(model.rate_hz, max(model.windows_s))
         with progress_bar("Writing clips") as progress:
             for done, event in enumerate(events, 1):
                 for stem in reports.clip_stems(folder, event):

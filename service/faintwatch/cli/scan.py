@@ -121,7 +121,7 @@ def command(
         steps = scan_from(
             recording, Detector(model, **detector_options, trace=overview is not None), overview
         )
-    events = _follow(steps, recording, emit)
+    events = _follow(steps, recording, emit, overview)
     results.write(events, model, settings, overview, trained_on, title=_title(files))
 
 
@@ -133,7 +133,9 @@ def _print_json(event: Report) -> None:
     show(json.dumps(event))
 
 
-def _follow(steps: Iterator[Step], recording: Recording, emit: Callable[[Report], None]) -> list[Report]:
+def _follow(
+    steps: Iterator[Step], recording: Recording, emit: Callable[[Report], None], overview: Overview | None
+) -> list[Report]:
     """Print events as they end and notices as they come, and return the events."""
     events: list[Report] = []
     reached = 0
@@ -142,6 +144,8 @@ def _follow(steps: Iterator[Step], recording: Recording, emit: Callable[[Report]
             for update in step.updates:
                 if isinstance(update, Notice):
                     tell(f"{update.kind} at {update.sample / recording.rate_hz:.10g} s: {update.message}")
+                    if overview:
+                        overview.mark(update.sample)
                 elif update.state == "ended":
                     events.append(report(update, len(events) + 1, recording))
                     emit(events[-1])

@@ -7,7 +7,7 @@ from faintwatch.errors import InputError
 from faintwatch.recordings.parts import Samples
 from faintwatch.recordings.recording import Recording, Stored
 
-QUIET_BYTES = 12 * 2**20
+_QUIET_BYTES = 12 * 2**20
 """The most that is chosen unasked, in single precision. Training needs about twelve times as much."""
 _MOST_CANDIDATES = 32
 _SHORT_SAMPLES = 16384
@@ -43,9 +43,9 @@ def quiet_span(recording: Stored, band_hz: tuple[float, float] | None) -> tuple[
     spans = recording.complete_spans(0, recording.n_samples)
     total = sum(stop - start for start, stop in spans)
     wanted = max(total // 4, min(total // 3, _SHORT_SAMPLES))
-    length = max(1, min(wanted, last - first, QUIET_BYTES // single_row_bytes(recording)))
+    length = min(wanted, last - first, _QUIET_BYTES // single_row_bytes(recording))
     if length < 16 * _CELLS:
-        return first, first + length
+        return first, last  # Too short to choose from.
     step = max(length // 8, total // _MOST_CANDIDATES)
     starts = [start for begin, end in spans for start in range(begin, end - length + 1, step)]
     starts = starts[:: -(-len(starts) // _MOST_CANDIDATES)]

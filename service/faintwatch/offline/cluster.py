@@ -3,6 +3,7 @@
 import importlib.util
 import logging
 import pickle
+import re
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
@@ -14,12 +15,15 @@ from faintwatch.offline.serial import Step
 from faintwatch.offline.shares import Job, Share, join, scan_share, seams
 
 _CONNECT_S = 10
+_ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
 
 
 def check_choice(jobs: int | None, scheduler: str | None) -> bool:
     """Whether Dask is to be used."""
     if jobs is not None and scheduler is not None:
         raise InputError("give either --jobs or --scheduler, not both")
+    if scheduler is not None and not ((address := _ADDRESS.fullmatch(scheduler)) and int(address[1]) < 65536):
+        raise InputError(f"--scheduler {scheduler!r} is not an address; write it as tcp://HOST:PORT")
     wanted = scheduler is not None or (jobs or 1) > 1
     if wanted and importlib.util.find_spec("distributed") is None:
         raise InputError("--jobs and --scheduler need Dask; install it with: pip install 'faintwatch[dask]'")
@@ -45,8 +49,6 @@ def _connect(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
             )
         try:
             client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
-        except ValueError as error:
-            raise InputError(f"--scheduler {scheduler}: {error}; write it as tcp://HOST:PORT") from None
         except OSError:
             raise ConnectionError(f"no Dask scheduler answers at {address}") from None
         yield stack.enter_context(client)

@@ -16,7 +16,12 @@ class Overview:
         self.input_db = np.full(_BINS, np.nan)
         self.over_threshold = np.full(_BINS, np.nan)
         """The statistic divided by its threshold, in the window where that is largest."""
+        self.noticed = np.zeros(_BINS, bool)
+        """Where notices fell. They explain a statistic that passes the threshold with no event."""
         self.step_samples = 1
+
+    def mark(self, sample: int) -> None:
+        self.noticed[min(sample // self.bin_samples, _BINS - 1)] = True
 
     def add(self, trace: Trace) -> None:
         samples = trace.first_sample + trace.step_samples * np.arange(len(trace.input_db))

@@ -74,9 +74,11 @@ def clip_stems(folder: Path, event: Report) -> tuple[Path, Path]:
 
 def write_clips(folder: Path, event: Report, recording: Stored, model: Model, margin_samples: int) -> bool:
     """Write the event as recorded and with the background cancelled. False if only its start fitted."""
+    longest = _CLIP_BYTES // recording.row_bytes
+    margin_samples = min(margin_samples, longest // 4)
     start = max(0, event["start_sample"] - margin_samples)
     wanted = min(recording.n_samples, event["stop_sample"] + margin_samples)
-    stop = min(wanted, start + _CLIP_BYTES // recording.row_bytes)
+    stop = min(wanted, start + longest)
     first = max(0, start - model.taps)
     x = recording.read(first, stop + model.taps)
     for stem, samples in zip(clip_stems(folder, event), (x, cancel(model, x)), strict=True):

@@ -15,8 +15,8 @@ def plot_model(path: Path, title: str, model: Model) -> None:
 
     with stacked_axes(path, title, (2, 1)) as (eigenvalues, cancellation):
         groups = (
-            (-strongest_first[:, : model.sources], ORANGE, "cancelled"),
-            (-strongest_first[:, model.sources :], BLUE, "kept"),
+            (-strongest_first[:, : model.sources], ORANGE, "removed"),
+            (-strongest_first[:, model.sources :], BLUE, "weighted by quietness"),
         )
         for levels_db, colour, fate in groups:
             if levels_db.size:

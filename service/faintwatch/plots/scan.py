@@ -36,7 +36,7 @@ def plot_scan(
         statistic.plot(times, ratio, color=BLUE, linewidth=0.8, label="statistic")
         statistic.axhline(1, color=RED, linestyle="--", linewidth=1, label="threshold")
         statistic.set_yscale("symlog", linthresh=1, linscale=1.5)
-        statistic.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
+        statistic.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
         statistic.set_ylim(-0.2, max(3.0, 3 * float(np.nanmax([1.0, *ratio]))))
         statistic.set_ylabel("Statistic / threshold")
 
@@ -51,7 +51,9 @@ def plot_scan(
                 panel.axvspan(start, stop, color=GREEN, alpha=0.12, linewidth=0, label="training span")
         label = f"{len(events)} event{'s' * (len(events) != 1)}"
         statistic.plot(starts, [0.98] * len(starts), "v", color=ORANGE, transform=across, label=label)
-        statistic.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=4, frameon=False)
+        if len(noticed := np.flatnonzero(overview.noticed) * overview.bin_samples * per_sample):
+            statistic.plot(noticed, [0.98] * len(noticed), "x", color=GREY, transform=across, label="notice")
+        statistic.legend(loc="lower center", bbox_to_anchor=(0.5, 1.0), ncols=5, frameon=False)
         since = (
             "the first sample"
             if recording.start_ns is None

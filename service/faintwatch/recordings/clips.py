@@ -30,7 +30,13 @@ class Sidecar(BaseModel):
     channels: int = Field(gt=0)
     is_complex: bool
     channel_names: tuple[str, ...] | None
+    start_sample: int = Field(ge=0, lt=2**64)
     time_ns: int | None = Field(gt=-(2**63), lt=2**63)
+
+
+def usual_margin(rate_hz: float, longest_window_s: float) -> int:
+    """Samples around an event: half a second of sound, more for slow sensors, less for radios."""
+    return max(min(max(round(rate_hz / 2), 1000), 32768), round(longest_window_s * rate_hz))
 
 
 def clip_paths(stem: Path) -> list[Path]:

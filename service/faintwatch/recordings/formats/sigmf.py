@@ -1,6 +1,7 @@
 """SigMF recordings and Collections."""
 
 import re
+from bisect import bisect_left, bisect_right
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
@@ -74,9 +75,9 @@ class _Captures:
     rows: tuple[Rows, ...]
 
     def __call__(self, start: int, stop: int) -> Samples:
-        spans = zip(self.rows, self.bounds, self.bounds[1:], strict=False)
+        captures = range(bisect_right(self.bounds, start) - 1, bisect_left(self.bounds, stop))
         return np.concatenate(
-            [rows(max(a, start), min(b, stop)) for rows, a, b in spans if a < stop and b > start]
+            [self.rows[i](max(self.bounds[i], start), min(self.bounds[i + 1], stop)) for i in captures]
         )
 
 
@@ -146,7 +147,10 @@ def survey(path: Path, found: Survey) -> list[Part]:
     start = _start(path, captures[0])
     if start and starts[0]:
         start = replace(start, time_ns=start.time_ns - round(starts[0] * 1e9 / rate_hz)) if rate_hz else None
-    read = _Captures((0, *starts[1:], n_samples), tuple(Rows(data, skipped, encoding) for skipped in headers))
+    read = _Captures(
+        (0, *(min(start, n_samples) for start in starts[1:]), n_samples),
+        tuple(Rows(data, skipped, encoding) for skipped in headers),
+    )
     part = Part(path, n_samples, encoding.channels, encoding.dtype, read, whole.sample_rate)
     return [replace(part, start=start, gaps=tuple(gaps))]
 

@@ -117,7 +117,8 @@ def survey(path: Path, found: Survey) -> list[Part]:
     names = sidecar.channel_names
     if clip.row_bytes != encoding.row_bytes or (names and len(names) != clip.channels):
         raise InputError(f"{path} has {encoding.channels} channels, which does not fit its .json sidecar")
-    start = None if sidecar.time_ns is None else Start(sidecar.time_ns)
+    on_its_clock = Start(round(sidecar.start_sample * 1e9 / sidecar.rate_hz), is_utc=False)
+    start = on_its_clock if sidecar.time_ns is None else Start(sidecar.time_ns)
     rows = Rows(path, first_byte, clip)
     return [Part(path, n_samples, clip.channels, clip.dtype, rows, sidecar.rate_hz, names, start=start)]
 
