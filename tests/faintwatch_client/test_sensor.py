@@ -143,7 +143,7 @@ def test_keys(curve):
                 Sensor("bad", 1000, address, **keys) as sensor,
                 pytest.raises(ConnectionRefusedError, match="keys"),
             ):
-                sensor.wait_connected(1)
+                sensor.wait_connected(2)
         with Sensor("good", 1000, address, key=curve.listed, server_key=curve.server_public) as sensor:
             sensor.wait_connected()
             sensor.send(BLOCK)

@@ -14,14 +14,26 @@ let board = null;
 let rows = ROWS_PER_PAGE;
 let filter = choices.get("alarms") ?? "";
 
-const newJournal = (run) => ({ run, events: new Map(), before: undefined, more: true, busy: false, error: "", retryAt: 0 });
+const newJournal = (run) => ({
+  run,
+  events: new Map(),
+  before: undefined,
+  more: true,
+  busy: false,
+  error: "",
+  retryAt: 0,
+});
 
 function remember(journal, event, fresh) {
   if (filter && event.stream !== filter) return;
   const known = journal.events.get(event.id);
   const latest = known && known.seq > event.seq ? known : event;
   const freshUntil = known?.freshUntil ?? (fresh ? performance.now() + FRESH_MS : 0);
-  journal.events.set(event.id, { ...latest, freshUntil, firstSeq: Math.min(event.seq, known?.firstSeq ?? Infinity) });
+  journal.events.set(event.id, {
+    ...latest,
+    freshUntil,
+    firstSeq: Math.min(event.seq, known?.firstSeq ?? Infinity),
+  });
 }
 
 async function readOlder(journal, place) {
@@ -29,7 +41,11 @@ async function readOlder(journal, place) {
   try {
     const page = await get(`${place}/history`, { stream: filter, before: journal.before });
     for (const event of page.events) remember(journal, event, false);
-    Object.assign(journal, { more: page.more, before: Math.min(...page.events.map((event) => event.seq)), error: "" });
+    Object.assign(journal, {
+      more: page.more,
+      before: Math.min(...page.events.map((event) => event.seq)),
+      error: "",
+    });
   } catch (error) {
     Object.assign(journal, { error: error.message, retryAt: performance.now() + RETRY_MS });
   }
@@ -42,7 +58,8 @@ function newest(journal) {
   const events = [...journal.events.values()].sort((a, b) => b.firstSeq - a.firstSeq);
   const dropped = events.splice(rows + ROWS_PER_PAGE);
   for (const event of dropped) journal.events.delete(event.id);
-  if (dropped.length) Object.assign(journal, { more: true, before: Math.max(...dropped.map((event) => event.seq)) + 1 });
+  if (dropped.length)
+    Object.assign(journal, { more: true, before: Math.max(...dropped.map((event) => event.seq)) + 1 });
   return events;
 }
 
@@ -57,7 +74,15 @@ function merge(lists) {
 }
 
 function createRow() {
-  const button = element("button", {}, icon(), span("name"), span("excess"), span("when muted"), span("length muted"));
+  const button = element(
+    "button",
+    {},
+    icon(),
+    span("name"),
+    span("excess"),
+    span("when muted"),
+    span("length muted"),
+  );
   button.addEventListener("click", () => openEvent(button.event));
   return element("li", {}, button);
 }
@@ -78,7 +103,13 @@ function updateRow({ firstChild: button }, event) {
 
 function draw() {
   const events = merge(journals.map(newest));
-  reconcile($("alarms"), events.slice(0, rows), (event) => `${event.server}/${event.id}`, createRow, updateRow);
+  reconcile(
+    $("alarms"),
+    events.slice(0, rows),
+    (event) => `${event.server}/${event.id}`,
+    createRow,
+    updateRow,
+  );
   const error = journals.find((journal) => journal.error)?.error;
   const none = journals.some((journal) => journal.busy) ? "Reading the journal…" : "No alarms.";
   setText($("alarms-note"), error ? `History is incomplete: ${error}.` : events.length ? "" : none);
@@ -88,7 +119,8 @@ function draw() {
 function refresh() {
   journals.forEach((journal, place) => {
     const short = journal.before === undefined || journal.events.size < rows;
-    if (short && journal.more && !journal.busy && performance.now() > journal.retryAt) readOlder(journal, place);
+    if (short && journal.more && !journal.busy && performance.now() > journal.retryAt)
+      readOlder(journal, place);
   });
   draw();
 }
@@ -104,12 +136,18 @@ export function showAlarms(next) {
   const sameRuns = next.began_s === board?.began_s && next.servers.every((s, i) => s.run === journals[i].run);
   board = next;
   if (sameRuns && arrived <= next.events.length) {
-    for (const event of next.events.slice(next.events.length - arrived)) remember(journals[event.server], event, true);
+    for (const event of next.events.slice(next.events.length - arrived))
+      remember(journals[event.server], event, true);
   } else {
     startAgain();
   }
   const known = new Set([filter, ...next.streams.map((stream) => stream.stream), ""]);
-  reconcile($("filter"), [...known].sort(), (name) => name, (name) => new Option(name || "All streams", name));
+  reconcile(
+    $("filter"),
+    [...known].sort(),
+    (name) => name,
+    (name) => new Option(name || "All streams", name),
+  );
   if ($("filter").value !== filter) $("filter").value = filter;
   refresh();
 }

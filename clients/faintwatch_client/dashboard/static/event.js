@@ -9,9 +9,16 @@ const RETRY_MS = 1000;
 let current = null;
 let latestRequest = 0;
 
-const amplitude = (value) => (value === 0 || (Math.abs(value) >= 1e-3 && Math.abs(value) < 1e6) ? figure(value) : value.toExponential(1));
-const fromOnset = (seconds) => (Math.abs(seconds) < 1e-9 ? "onset" : `${seconds < 0 ? "−" : "+"}${duration(Math.abs(seconds))}`);
-const options = { sync: "clip", envelope: true, x: { label: fromOnset, scale: { time: false } }, y: { label: amplitude, scale: {} } };
+const amplitude = (value) =>
+  value === 0 || (Math.abs(value) >= 1e-3 && Math.abs(value) < 1e6) ? figure(value) : value.toExponential(1);
+const fromOnset = (seconds) =>
+  Math.abs(seconds) < 1e-9 ? "onset" : `${seconds < 0 ? "−" : "+"}${duration(Math.abs(seconds))}`;
+const options = {
+  sync: "clip",
+  envelope: true,
+  x: { label: fromOnset, scale: { time: false } },
+  y: { label: amplitude, scale: {} },
+};
 const plots = {
   raw: new Plot($("clip-raw"), { ...options, colour: "muted" }),
   cancelled: new Plot($("clip-cancelled"), { ...options, colour: "accent" }),
@@ -40,13 +47,24 @@ function showFacts(event) {
   };
   const pair = ([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value));
   setText($("event-title"), `Event on ${event.stream}`);
-  $("event-facts").replaceChildren(...Object.entries(facts).filter(([, value]) => value).map(pair));
+  $("event-facts").replaceChildren(
+    ...Object.entries(facts)
+      .filter(([, value]) => value)
+      .map(pair),
+  );
 }
 
 function showClip(clip) {
   const link = ({ name, bytes: size }) =>
-    element("a", { href: url(`${current.server}/download`, { id: current.id, name }), download: "" }, `${name} (${bytes(size)})`);
-  $("downloads").replaceChildren("Download:", ...clip.files.toSorted((a, b) => b.name.localeCompare(a.name)).map(link));
+    element(
+      "a",
+      { href: url(`${current.server}/download`, { id: current.id, name }), download: "" },
+      `${name} (${bytes(size)})`,
+    );
+  $("downloads").replaceChildren(
+    "Download:",
+    ...clip.files.toSorted((a, b) => b.name.localeCompare(a.name)).map(link),
+  );
   $("clip").hidden = !clip.raw;
   const note = clip.is_complex ? "The samples are complex, so the plots show their magnitude." : "";
   setText($("clip-note"), clip.raw ? note : "This clip is too large to plot here.");
@@ -94,6 +112,7 @@ export function updateEvent(event) {
 $("clip-channel").addEventListener("change", () => loadClip($("clip-channel").value));
 $("event").addEventListener("click", (click) => {
   const { left, right, top, bottom } = $("event").getBoundingClientRect();
-  const outside = click.clientX < left || click.clientX > right || click.clientY < top || click.clientY > bottom;
+  const outside =
+    click.clientX < left || click.clientX > right || click.clientY < top || click.clientY > bottom;
   if (click.target === $("event") && outside) $("event").close();
 });

@@ -4,7 +4,8 @@ const two = (number) => String(number).padStart(2, "0");
 
 export const figure = (value) => String(Number(value.toPrecision(3)));
 export const count = (n, noun) => `${n.toLocaleString("en")} ${noun}${n === 1 ? "" : "s"}`;
-export const decibels = (value) => (value == null ? "–" : `${value <= -0.05 ? "−" : "+"}${Math.abs(value).toFixed(1)} dB`);
+export const decibels = (value) =>
+  value == null ? "–" : `${value <= -0.05 ? "−" : "+"}${Math.abs(value).toFixed(1)} dB`;
 
 export function duration(seconds) {
   if (seconds < 1) return `${figure(seconds * 1e3)} ms`;
@@ -15,7 +16,10 @@ export function duration(seconds) {
 export const ago = (seconds) => duration(Math.max(1, Math.round(seconds)));
 
 export function hertz(value) {
-  const [scale, prefix] = [[1e6, "M"], [1e3, "k"]].find(([scale]) => Math.abs(value) >= scale) ?? [1, ""];
+  const [scale, prefix] = [
+    [1e6, "M"],
+    [1e3, "k"],
+  ].find(([scale]) => Math.abs(value) >= scale) ?? [1, ""];
   return `${figure(value / scale)} ${prefix}Hz`;
 }
 

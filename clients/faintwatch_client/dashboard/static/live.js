@@ -27,10 +27,12 @@ function showValues(index) {
 
 // Ticks for a scale that is linear up to the threshold and logarithmic above it.
 function ratioTicks(chart, _, low, high) {
-  const apart = (a, b) => Math.abs(chart.valToPos(a, "y") - chart.valToPos(b, "y")) > chart.axes[1].font[1] / devicePixelRatio + 6;
+  const apart = (a, b) =>
+    Math.abs(chart.valToPos(a, "y") - chart.valToPos(b, "y")) > chart.axes[1].font[1] / devicePixelRatio + 6;
   const ticks = [1];
   const candidates = [0, ...Array.from({ length: 14 }, (_, power) => 10 ** (power + 1)), 3, 30, 300, 2, 0.5];
-  for (const tick of candidates) if (tick <= high && ticks.every((other) => apart(tick, other))) ticks.push(tick);
+  for (const tick of candidates)
+    if (tick <= high && ticks.every((other) => apart(tick, other))) ticks.push(tick);
   return ticks.sort((a, b) => a - b);
 }
 
@@ -43,7 +45,11 @@ const statistic = new Plot($("statistic"), {
   y: {
     label: (value) => `${value < 1e4 ? figure(value) : value.toExponential(0)}×`,
     splits: ratioTicks,
-    scale: { distr: 4, asinh: 1, range: (_, low, high) => [Math.max(Math.min(low ?? 0, 0), -1), Math.max(1.15 * high || 0, 2)] },
+    scale: {
+      distr: 4,
+      asinh: 1,
+      range: (_, low, high) => [Math.max(Math.min(low ?? 0, 0), -1), Math.max(1.15 * high || 0, 2)],
+    },
   },
 });
 const level = new Plot($("level"), {
@@ -103,7 +109,9 @@ export async function showLive(stream) {
   shown = stream;
   $("live-panel").classList.toggle("stale", isStale(stream));
   showFacts(stream);
-  const fresh = await get(`${stream.server}/trace`, { stream: stream.stream, span_s: $("span").value }).catch(() => null);
+  const fresh = await get(`${stream.server}/trace`, { stream: stream.stream, span_s: $("span").value }).catch(
+    () => null,
+  );
   if (stream.label !== shown.label) return;
   trace = fresh ?? trace;
   draw();

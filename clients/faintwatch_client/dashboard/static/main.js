@@ -18,7 +18,8 @@ let answeredAt = performance.now();
 function label({ servers, streams }) {
   const uses = new Map();
   for (const { stream } of streams) uses.set(stream, (uses.get(stream) ?? 0) + 1);
-  for (const s of streams) s.label = uses.get(s.stream) > 1 ? `${s.stream} @ ${servers[s.server].name}` : s.stream;
+  for (const s of streams)
+    s.label = uses.get(s.stream) > 1 ? `${s.stream} @ ${servers[s.server].name}` : s.stream;
 }
 
 function showNotices({ notices, servers }) {

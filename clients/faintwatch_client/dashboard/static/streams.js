@@ -20,7 +20,8 @@ let chosen = choices.get("stream");
 let followedAt = -Infinity;
 $("follow").checked = !chosen;
 
-export const shownState = (stream) => (stream.alarm ? "alarm" : stream.state in STATES ? stream.state : "unknown");
+export const shownState = (stream) =>
+  stream.alarm ? "alarm" : stream.state in STATES ? stream.state : "unknown";
 export const channelName = (stream, index) => stream.channel_names?.[index] ?? String(index + 1);
 
 export function faults(stream) {
@@ -45,13 +46,25 @@ function createTile(stream, onChoose) {
   });
   const box = { class: "spark", viewBox: "0 0 100 20", preserveAspectRatio: "none", "aria-hidden": "true" };
   const spark = svg("svg", box, svg("line", { x1: 0, x2: 100, y1: 10, y2: 10 }), svg("path", {}));
-  return element("label", { className: "tile" }, input, icon(), span("name"), span("word"), span("detail"), spark);
+  return element(
+    "label",
+    { className: "tile" },
+    input,
+    icon(),
+    span("name"),
+    span("word"),
+    span("detail"),
+    spark,
+  );
 }
 
 // The threshold is half way up, and twice the threshold is the top.
 function sparkPath(ratios) {
-  const point = (ratio, index) => `${(100 * index) / (ratios.length - 1 || 1)},${20 - 10 * Math.min(Math.max(ratio, 0.05), 1.95)}`;
-  return ratios.map((ratio, i) => (ratio === null ? "" : (ratios[i - 1] == null ? "M" : "L") + point(ratio, i))).join("");
+  const point = (ratio, index) =>
+    `${(100 * index) / (ratios.length - 1 || 1)},${20 - 10 * Math.min(Math.max(ratio, 0.05), 1.95)}`;
+  return ratios
+    .map((ratio, i) => (ratio === null ? "" : (ratios[i - 1] == null ? "M" : "L") + point(ratio, i)))
+    .join("");
 }
 
 function updateTile(tile, stream, selected) {
@@ -92,8 +105,16 @@ export function showStreams(streams, onChoose) {
   $("streams").style.setProperty("--name-width", `${0.85 * Math.min(longest, 24) + 3.5}ch`);
   $("find").hidden = !many;
   $("follow-label").hidden = streams.length < 2;
-  reconcile($("streams"), found, (s) => s.label, (s) => createTile(s, onChoose), (tile, s) => updateTile(tile, s, selected));
-  const none = streams.length ? "No stream has that name." : "A stream appears here as soon as a sensor sends its first frame.";
+  reconcile(
+    $("streams"),
+    found,
+    (s) => s.label,
+    (s) => createTile(s, onChoose),
+    (tile, s) => updateTile(tile, s, selected),
+  );
+  const none = streams.length
+    ? "No stream has that name."
+    : "A stream appears here as soon as a sensor sends its first frame.";
   setText($("no-streams"), found.length ? "" : none);
   return selected;
 }

@@ -8,20 +8,40 @@ const MOST_WARNINGS = 4;
 
 function serverWarnings({ name, state, quiet_s, refusal, problems }) {
   if (state === "refused") return [`Server ${name} refuses this dashboard: ${refusal}.`];
-  if (state === "silent") return [`Nothing from server ${name} for ${ago(quiet_s)}. Its alarms cannot be shown until it is back.`];
+  if (state === "silent")
+    return [`Nothing from server ${name} for ${ago(quiet_s)}. Its alarms cannot be shown until it is back.`];
   return problems.map((problem) => `Server ${name} is degraded: ${problem}`);
 }
 
 function streamWarnings(streams) {
   const about = (list, one, many) => {
     if (list.length === 0) return [];
-    return [list.length === 1 ? `${list[0].label} ${one(list[0])}.` : `${many}: ${names(list.map((s) => s.label), 6)}.`];
+    return [
+      list.length === 1
+        ? `${list[0].label} ${one(list[0])}.`
+        : `${many}: ${names(
+            list.map((s) => s.label),
+            6,
+          )}.`,
+    ];
   };
   const since = (s) => (s.quiet_s ? ` for ${ago(s.quiet_s)}` : "");
   return [
-    ...about(streams.filter((s) => s.state === "silent"), (s) => `is silent: no samples${since(s)}`, "Silent, with no samples coming"),
-    ...about(streams.filter((s) => s.state === "degraded"), (s) => `is degraded: ${faults(s) || "see the notices"}`, "Degraded"),
-    ...about(streams.filter((s) => s.losing), () => "lost samples in the last minute", "Lost samples in the last minute"),
+    ...about(
+      streams.filter((s) => s.state === "silent"),
+      (s) => `is silent: no samples${since(s)}`,
+      "Silent, with no samples coming",
+    ),
+    ...about(
+      streams.filter((s) => s.state === "degraded"),
+      (s) => `is degraded: ${faults(s) || "see the notices"}`,
+      "Degraded",
+    ),
+    ...about(
+      streams.filter((s) => s.losing),
+      () => "lost samples in the last minute",
+      "Lost samples in the last minute",
+    ),
   ];
 }
 
@@ -30,7 +50,14 @@ function headline({ servers, streams }, warnings) {
   const away = servers.filter((server) => ["silent", "refused"].includes(server.state));
   const alarms = streams.filter((stream) => stream.alarm);
   if (away.length === servers.length) {
-    return ["silent", away[0].state === "refused" ? "Refused by the server" : servers.length > 1 ? "All servers are silent" : "The server is silent"];
+    return [
+      "silent",
+      away[0].state === "refused"
+        ? "Refused by the server"
+        : servers.length > 1
+          ? "All servers are silent"
+          : "The server is silent",
+    ];
   }
   if (alarms.length) return ["alarm", `Alarm on ${names(alarms.map((stream) => stream.label))}`];
   if (away.length) return ["silent", `${away.length} of ${servers.length} servers silent`];
@@ -47,15 +74,27 @@ function show(state, text, warnings) {
   document.title = `${text} · Faintwatch`;
   const rest = warnings.length - MOST_WARNINGS;
   const lines = rest > 1 ? [...warnings.slice(0, MOST_WARNINGS), `And ${rest} more warnings.`] : warnings;
-  reconcile($("warnings"), [...lines.entries()], ([index]) => index, () => element("li"), (node, [, line]) => setText(node, line));
+  reconcile(
+    $("warnings"),
+    [...lines.entries()],
+    ([index]) => index,
+    () => element("li"),
+    (node, [, line]) => setText(node, line),
+  );
 }
 
 export function showSummary(board) {
   const { servers, streams } = board;
   const warnings = [...servers.flatMap(serverWarnings), ...streamWarnings(streams)];
   show(...headline(board, warnings), warnings);
-  setText($("servers"), servers.length > 3 ? count(servers.length, "server") : servers.map((s) => s.name).join(" · "));
-  const tally = Object.keys(STATES).map((state) => [state, streams.filter((s) => shownState(s) === state).length]);
+  setText(
+    $("servers"),
+    servers.length > 3 ? count(servers.length, "server") : servers.map((s) => s.name).join(" · "),
+  );
+  const tally = Object.keys(STATES).map((state) => [
+    state,
+    streams.filter((s) => shownState(s) === state).length,
+  ]);
   reconcile(
     $("counts"),
     streams.length > 1 ? tally.filter(([, n]) => n) : [],
@@ -69,6 +108,8 @@ export function showSummary(board) {
 }
 
 export function showCutOff(seconds) {
-  show("silent", "This page is cut off", [`No answer from the dashboard for ${ago(seconds)}. What is shown is old. Trying again…`]);
+  show("silent", "This page is cut off", [
+    `No answer from the dashboard for ${ago(seconds)}. What is shown is old. Trying again…`,
+  ]);
   $("counts").replaceChildren();
 }
