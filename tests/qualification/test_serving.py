@@ -75,8 +75,8 @@ def expected():
     return spans(events)
 
 
-def events_of(server, stream, n_samples=len(X)):
-    server.wait_processed(stream, n_samples)
+def events_of(server, stream, turns=1):
+    server.wait_processed(stream, turns * len(X))
     return server.journal(stream=stream)
 
 
@@ -212,7 +212,7 @@ def test_large_sample_numbers(server, sender, first):
 def test_a_restarted_sender_loses_nothing(server, sender, listener, expected):
     sender.send("reborn", X, run="first")
     sender.send("reborn", X, run="second", end=True)
-    assert spans(events_of(server, "reborn", 2 * len(X))) == expected * 2
+    assert spans(events_of(server, "reborn", turns=2)) == expected * 2
     assert listener.wait("notice", stream="reborn", kind="restart")
     assert server.status("reborn")["samples_lost"] == 0
 

@@ -29,13 +29,12 @@ def test_the_stream_with_the_most_clips_makes_room(tmp_path):
         store.listing(f"{1:016x}")
 
 
-def test_old_clips_and_drafts_go_and_other_files_stay(tmp_path):
+def test_old_clips_go_and_other_files_stay(tmp_path):
     old, new = make_clip(tmp_path, "a", 1, age_s=100), make_clip(tmp_path, "a", 2)
-    (draft := tmp_path / "a" / f".{old.name}.part").mkdir()
     (notes := tmp_path / "a" / "my notes").mkdir()
     os.utime(notes, (0, 0))
     ClipStore(tmp_path, keep_s=50, max_bytes=10**6).prune()
-    assert [path.exists() for path in (old, draft, new, notes)] == [False, False, True, True]
+    assert [path.exists() for path in (old, new, notes)] == [False, True, True]
 
 
 def test_a_file_comes_in_pieces_and_only_from_its_clip(tmp_path):

@@ -152,3 +152,15 @@ def test_one_wild_sample_number_does_not_lock_the_stream_out(sink):
         sink.offer(10 * beat, 10 * beat + 10, now=beat / 10, run=1)
     assert sink.runs[-1][-300:] == list(range(200, 500))
     assert 0 < len(sink.refused) < 20
+
+
+@pytest.mark.parametrize("first_goes_on", [False, True])
+def test_with_no_more_time_to_wait_the_waiting_run_is_taken_unless_it_is_a_rival(sink, first_goes_on):
+    sink.offer(0, 10, run="a")
+    sink.offer(0, 5, run="b")
+    sink.offer(0, 7, run="c")
+    if first_goes_on:
+        sink.offer(10, 20, run="a")
+    sink.ordering.decide(0.0)
+    assert [len(run) for run in sink.runs] == ([20] if first_goes_on else [10, 5, 7])
+    assert (len(sink.refused), sink.ordering.waiting_bytes) == (2 * first_goes_on, 0)

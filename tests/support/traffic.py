@@ -119,7 +119,7 @@ class Listener(_Client):
 
 @contextlib.contextmanager
 def live_sender(address, streams, x, size=400, speed=1.0, **changes):
-    """Loops over `x` in the background, at `speed` times real time. Gives a list that holds the count sent."""
+    """Loops over `x` in the background, at `speed` times real time. Gives a list with the count sent."""
     stop, sent = threading.Event(), [0]
     changes = {"run": time.time_ns()} | changes
     rate_hz = changes.get("rate_hz", RATE_HZ)

@@ -33,8 +33,6 @@ class ClipStore:
         self._entries: dict[str, deque[_Entry]] = {}
         self._bytes: Counter[str] = Counter()
         self._places: dict[str, tuple[str, str]] = {}
-        for draft in folder.glob("*/.*Z-*.part"):
-            shutil.rmtree(draft, ignore_errors=True)
         found = []
         for path in folder.glob(f"*/*Z-{'[0-9a-f]' * 16}"):
             try:

@@ -1,5 +1,6 @@
 """A worker's writing of clips and models, on a thread of its own so that a slow disk delays no alarm."""
 
+import importlib
 import shutil
 import traceback
 from collections import deque
@@ -17,7 +18,7 @@ from faintwatch.recordings.clips import write_clip
 from faintwatch.server.jobs import Stored
 from faintwatch_client.wire import Message
 
-_MAX_WAITING_BYTES = 128 * 2**20
+_MAX_WAITING_BYTES = 256 * 2**20
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Disk:
         self._wake = wake
         self._thread = ThreadPoolExecutor(1, "disk")
         self._waiting: deque[int] = deque()
+        # Or the first clip would do it, and slow the worker just when alarms are due.
+        self._thread.submit(importlib.import_module, "scipy.io.wavfile")
 
     def save_model(self, model: Model, path: Path) -> Future[bool]:
         def write() -> int:
@@ -52,9 +55,8 @@ class Disk:
 
     def save_clip(self, clip: Clip) -> None:
         if sum(self._waiting.copy()) + clip.samples.nbytes > _MAX_WAITING_BYTES:
-            self._report(
-                Stored("clip", clip.folder, problem="clips are coming faster than they can be written")
-            )
+            why = "a clip was skipped, because they are coming faster than they can be written"
+            self._report(Stored("skipped clip", clip.folder, problem=why))
             return
         self._waiting.append(clip.samples.nbytes)
         done = self._thread.submit(self._attempt, Stored("clip", clip.folder), lambda: _write(clip))

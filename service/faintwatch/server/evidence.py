@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from faintwatch import Model
+from faintwatch.recordings.clips import usual_margin
 from faintwatch.server.clock import Clock
 from faintwatch.server.disk import Clip
 from faintwatch.server.jobs import Plan
@@ -40,8 +41,7 @@ class Evidence:
         self._wanted: dict[str, _Wanted] = {}
         rate_hz, given = plan.layout.rate_hz, plan.settings.clip_margin
         window = round(max(model.windows_s) * rate_hz)
-        # Half a second of sound; more time for slow sensors, and less for radios.
-        usual = max(min(max(round(rate_hz / 2), 1000), 32768), window)
+        usual = usual_margin(rate_hz, max(model.windows_s))
         margin = usual if given is None else given.samples(rate_hz)
         self._longest = min(20 * max(usual, margin), _MAX_CLIP_BYTES // plan.bytes_per_sample)
         self._margin = min(margin, self._longest // 4)

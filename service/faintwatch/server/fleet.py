@@ -6,7 +6,8 @@ are full and waiting would harm a live stream that is keeping up.
 """
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from faintwatch.errors import InputError
 from faintwatch.server.jobs import Layout, Note, Plan
@@ -51,7 +52,7 @@ class Fleet:
         return stream.plan is not None or stream.name in self._settings.streams
 
     def receive(self, frame: Frame, now: float) -> Stream | None:
-        """Queue a frame and return its stream, or refuse it."""
+        """Returns the frame's stream, or None if the frame was refused or has to wait."""
         try:
             if len(frame.payload) > self._settings.max_frame_bytes:
                 limit = f"the limit is {self._settings.max_frame_bytes} (max_frame_bytes)"
@@ -59,20 +60,20 @@ class Fleet:
             stream = self.streams.get(frame.stream) or self._admit(frame.stream, now)
             layout = Layout(frame.channels, frame.rate_hz, frame.is_complex)
             if stream.plan is None or stream.plan.layout != layout:
-                self._fit(stream, layout, now)
+                self._fit(stream, layout, frame.run, now)
         except RefusalError as error:
             self.refuse(frame.stream, error.reason, str(error))
             return None
         time_ns = frame.time_ns
         if time_ns is None:  # The frame's last sample has only just been taken.
             time_ns = time.time_ns() - round(frame.n_samples * 1e9 / frame.rate_hz)
-        before = stream.queued_bytes
-        stream.receive(Arrival(frame, time.monotonic(), time_ns), now)
+        before, accepted = stream.queued_bytes, stream.tally.frames
+        stream.ordering.offer(Arrival(frame, time.monotonic(), time_ns), now)
         self.queued_bytes += stream.queued_bytes - before
         self._pool.wake(stream)
         if self.is_hog(stream):
             self._hogs.add(stream)
-        return stream
+        return stream if stream.tally.frames > accepted else None
 
     def refuse(self, name: str | None, reason: str, message: str) -> None:
         if name is not None and name not in self.streams and len(self.streams) < self._settings.max_streams:
@@ -105,10 +106,16 @@ class Fleet:
 
     def tend(self, streams: Iterable[Stream], now: float) -> None:
         for stream in streams:
-            before = stream.queued_bytes
-            stream.check_silence(now)
-            self.queued_bytes += stream.queued_bytes - before
-            self._pool.wake(stream)
+            with self.changing(stream):
+                stream.check_silence(now)
+
+    @contextmanager
+    def changing(self, stream: Stream) -> Iterator[None]:
+        """Anything that adds to a stream's queues or takes from them must be accounted for."""
+        before = stream.queued_bytes
+        yield
+        self.queued_bytes += stream.queued_bytes - before
+        self._pool.wake(stream)
 
     def dispatch(self) -> None:
         self.queued_bytes -= self._pool.dispatch()
@@ -125,28 +132,25 @@ class Fleet:
 
     def is_hog(self, stream: Stream) -> bool:
         """True for a stream that runs ahead of real time, and has enough queued to keep its worker busy."""
-        return stream.paced_since is None and stream.backlog.n_bytes > self._share()
+        return (
+            stream.queued_bytes if stream.pace.is_ahead else stream.ordering.waiting_bytes
+        ) > self._share()
 
     def make_room(self, now: float) -> bool:
         """With the queues full: drop samples if waiting would do more harm. False means wait."""
         largest = max(self.streams.values(), key=lambda stream: stream.queued_bytes)
-        # Frames that wait for another sender to go quiet can only be settled by reading on.
-        if not (largest.ordering.waiting_bytes > largest.backlog.n_bytes or self._anyone_live(largest, now)):
-            return False
-        # One large gap blinds the detector for less time than many small ones would.
-        self.shed(largest, largest.backlog.n_bytes // 2, "the server is behind, and its queues are full")
-        return True
-
-    def shed(self, stream: Stream, keep_bytes: int, why: str) -> None:
-        before = stream.queued_bytes
-        stream.shed(keep_bytes, why)
-        self.queued_bytes += stream.queued_bytes - before
+        with self.changing(largest):
+            if largest.ordering.waiting_bytes > largest.backlog.n_bytes:
+                largest.ordering.decide(now)  # No worker will ever make this room.
+            elif self._anyone_live(largest, now):
+                # One large gap blinds the detector for less time than many small ones would.
+                largest.shed(largest.backlog.n_bytes // 2, "the server is behind, and its queues are full")
+        return self.fill < 1
 
     def _anyone_live(self, apart_from: Stream, now: float) -> bool:
         return any(
             stream is not apart_from
-            and stream.paced_since is not None
-            and stream.ordering.heard - stream.paced_since > 1.0
+            and stream.pace.is_live
             and not stream.ordering.is_quiet(now)
             and stream.queued_bytes <= self._share()
             for stream in self.streams.values()
@@ -172,16 +176,14 @@ class Fleet:
             self._evict(stream)
         return self._add(name)
 
-    def _fit(self, stream: Stream, layout: Layout, now: float) -> None:
+    def _fit(self, stream: Stream, layout: Layout, run: object, now: float) -> None:
         """Open the stream for this layout, unless it is open for one that is near enough."""
         if stream.plan is not None:
             if (fault := stream.plan.layout.mismatch(layout, "the stream")) is None:
                 return
-            is_open_to_change = stream.retrain_asked or stream.condition.progress is not None
-            if not (
-                is_open_to_change and stream.ordering.is_quiet(now) and not stream.ordering.waiting_bytes
-            ):
-                raise RefusalError(fault[0], f"{fault[1]}; {how_to_change(stream.name)}")
+            if not stream.may_change(run, now):
+                advice = "" if stream.settings.model else f"; {how_to_change(stream.name)}"
+                raise RefusalError(fault[0], fault[1] + advice)
             self._planner.forget(stream.plan)
         plan, has_model = self._planner.plan(
             self._state, stream.name, stream.settings, layout, afresh=stream.retrain_asked

@@ -66,11 +66,10 @@ class Intake:
         self._was_held = hold_s > 0
         return hold_s
 
-    def read(self) -> bool:
-        """Take the frames that are waiting, for a millisecond at most. False if there were none."""
-        fleet, turn_ends, any_read = self._fleet, time.monotonic() + _TURN_S, False
+    def read(self) -> None:
+        """Take the frames that are waiting, for a millisecond at most."""
+        fleet, turn_ends = self._fleet, time.monotonic() + _TURN_S
         while (parts := receive(self.socket)) is not None:
-            any_read = True
             try:
                 stream = fleet.receive(wire.decode_frame(parts), self.now)
             except wire.WireError as error:
@@ -82,10 +81,9 @@ class Intake:
                 break
             if fleet.fill >= 1 or time.monotonic() > turn_ends:
                 break
-        return any_read
 
     def _has_gone_round(self, stream: Stream | None) -> bool:
-        is_live = stream is not None and stream.paced_since is not None
+        is_live = stream is not None and not stream.pace.is_ahead
         if is_live or stream in self._seen:
             self._seen.clear()
             return not is_live

@@ -125,6 +125,8 @@ class Report:
     """When the frames came that gave the first of `events`."""
     busy: bool = False
     """True while a long step runs in the background: further steps would only pile up."""
+    fitting: bool = False
+    """True if the training span is complete, and a model is being fitted to it."""
     failed: bool = False
     """True if the detector was thrown away, and with it the end of any open event."""
     events: list[Message] = field(default_factory=list)
@@ -136,7 +138,7 @@ class Report:
 class Stored(NamedTuple):
     """How the writing of a clip or a model went."""
 
-    kind: Literal["clip", "model"]
+    kind: Literal["clip", "model", "skipped clip"]
     path: Path
     n_bytes: int = 0
     problem: str | None = None

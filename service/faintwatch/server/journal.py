@@ -71,7 +71,7 @@ class Journal:
         with contextlib.suppress(OSError, ValueError):
             version, journal_id, seq = self._mark_path.read_text().split()
             marked_seq = int(seq) if (version, journal_id) == ("1", self.id) else 0
-        self.last_seq = max(self.last_seq, marked_seq)
+        self.last_seq = self._tended_seq = max(self.last_seq, marked_seq)
         self._mark(marked_seq)
 
     @property
@@ -116,14 +116,15 @@ class Journal:
         return sorted(found, key=lambda message: message["seq"])
 
     def tend(self, keep_s: float, max_messages: int) -> None:
-        """Try the disk again, and drop what is past keeping. Each call does a bounded amount of work."""
+        """Try the disk again, and drop what is past keeping. A large excess goes over many calls."""
         if self._unsaved:
             self._save()
+        batch, self._tended_seq = 500 + self.last_seq - self._tended_seq, self.last_seq
         with contextlib.suppress(sqlite3.Error), self._database:
             self._database.execute(
-                "DELETE FROM messages WHERE seq < (SELECT min(seq) FROM messages) + 200 "
+                "DELETE FROM messages WHERE seq < (SELECT min(seq) FROM messages) + ? "
                 "AND (seq <= ? OR written_s < ?)",
-                (self.last_seq - max_messages, time.time() - keep_s),
+                (batch, self.last_seq - max_messages, time.time() - keep_s),
             )
 
     def close(self) -> None:

@@ -49,8 +49,8 @@ def open_journal(path: Path) -> sqlite3.Connection:
 
 
 def _connect(path: Path, locking: str) -> sqlite3.Connection:
-    # With no timeout, a lock that another program holds makes a write fail rather than stall the server.
-    connection = sqlite3.connect(path, timeout=0)
+    # The timeout is short, so that another program's lock makes a write fail and not the server stall.
+    connection = sqlite3.connect(path, timeout=0.02)
     try:
         connection.execute(f"PRAGMA locking_mode = {locking}")
         connection.execute("PRAGMA journal_mode = WAL")

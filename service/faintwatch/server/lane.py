@@ -72,11 +72,11 @@ class Lane:
         """It describes the stream if that is due, or if there is news."""
         report, self._report = self._report, Report(self.name)
         report.busy = self.busy or bool(self._steps)
-        is_due = now >= self.describe_at or report.notes
-        if is_due and not self.busy and self._pipeline is not None and self._pipeline.is_open:
-            self._guarded(report, lambda pipeline: pipeline.describe(report))
+        if not self.busy and (now >= self.describe_at or report.notes):
             self.changed, self.describe_at = False, now + interval_s
-            self._pipeline.save_model()
+            if self._pipeline is not None and self._pipeline.is_open:
+                self._guarded(report, lambda pipeline: pipeline.describe(report))
+                self._pipeline.save_model()
         return report
 
     def _begin(self, step: Step) -> None:
@@ -97,6 +97,7 @@ class Lane:
                 self.describe_at = 0.0
             return
         self._detach(step)
+        self._report.fitting |= effort == "training"
         threads = self._workshop.threads[effort]
         if self._pipeline.is_open:
             self._running = threads.submit(self._apply, step, Report(self.name))

@@ -54,12 +54,12 @@ class Ordering:
 
     def __init__(self, sink: Sink) -> None:
         self.next_sample: int | None = None
+        self.run: object = None
         self.ended = False
         self.heard = 0.0
         """When a frame was last accepted."""
         self.waiting_bytes = 0
         self._sink = sink
-        self._run: object = None
         self._first_sample = 0
         self._interval = 0.0
         self._waiting: deque[Arrival] = deque()
@@ -78,7 +78,7 @@ class Ordering:
         run = arrival.frame.run
         if self.next_sample is None:
             self._begin(arrival.frame, now)
-        elif run is not None and run != self._run:
+        elif run is not None and run != self.run:
             if not self.is_quiet(now):
                 self._hold_back(arrival)
                 return
@@ -96,7 +96,16 @@ class Ordering:
             for arrival in self._take_waiting():
                 self.offer(arrival, now)
 
-    def refuse_waiting(self) -> None:
+    def decide(self, now: float) -> None:
+        """Wait no longer. A waiting run takes over, unless the one in hand has been heard since it came."""
+        while self._waiting and self._rivalry_since is None:
+            self._sink.restart(None if self.ended else "the sender restarted")
+            self._begin(self._waiting[0].frame, now)
+            for arrival in self._take_waiting():
+                self.offer(arrival, now)
+        self._refuse_waiting()
+
+    def _refuse_waiting(self) -> None:
         for arrival in self._take_waiting():
             if arrival.frame.run not in self._rivals:
                 self._rivals.append(arrival.frame.run)
@@ -121,10 +130,10 @@ class Ordering:
         elif self._sink.is_behind():
             self._rivalry_since = now  # These may be the last frames of a sender that is long gone.
         elif now - self._rivalry_since > _RIVALRY_S:
-            self.refuse_waiting()
+            self._refuse_waiting()
 
     def _begin(self, frame: Frame, now: float) -> None:
-        self._run = frame.run
+        self.run = frame.run
         self._first_sample = self.next_sample = frame.sample
         self._rivals.clear()
         self.heard, self._interval, self.ended = now, 0.0, False

@@ -47,7 +47,8 @@ class Pipeline:
         if isinstance(step, Samples):
             if self._gathering is not None and step.n_samples >= self._gathering.missing:
                 return "training"
-            if self._watch is not None and self._watch.detector.long_call_due(step.n_samples):
+            gap = 0 if self._next_sample is None else step.first_sample - self._next_sample
+            if self._watch is not None and self._watch.detector.long_call_due(gap + step.n_samples):
                 return "fitting"
         return "little"
 
@@ -71,15 +72,16 @@ class Pipeline:
 
     def process(self, step: Samples, payload: bytes | memoryview, report: Report) -> None:
         plan, first = self.plan, step.first_sample
+        channels, rate_hz, _ = plan.layout
         frame = Frame(
-            "", first, plan.layout.channels, 1.0, step.dtype, step.n_samples, payload, scale=step.scale
+            plan.stream, first, channels, rate_hz, step.dtype, step.n_samples, payload, scale=step.scale
         )
         block = frame.samples() if plan.picked is None else frame.samples()[:, plan.picked]
         if self._next_sample not in (None, first):
             self._interrupt_gathering("gap", report)
         self._next_sample = first + len(block)
         self._clock.add(step.times)
-        if self._gathering is not None:
+        while len(block) and self._gathering is not None:
             head = block[: self._gathering.missing]
             self._gather(self._gathering, first, head, report)
             first, block = first + len(head), block[len(head) :]

@@ -134,7 +134,7 @@ def training_bytes(plans: list[Plan], n_workers: int) -> int:
 
 def _train_samples(settings: StreamSettings, layout: Layout, channels: int) -> int:
     if settings.train_for is not None:
-        return max(settings.train_for.samples(layout.rate_hz), 1)
+        return max(settings.train_for.samples(layout.rate_hz), 100)  # Any less would only fail more often.
     # Twenty seconds suits sound. Slow sensors need more time, and radios have samples to spare.
     most = min(2_000_000, 2**27 // (channels * (8 if layout.is_complex else 4)))
     longest_window = max((window.samples(layout.rate_hz) for window in settings.window), default=0)

@@ -85,9 +85,9 @@ class Service:
         web = Web(settings.http)
         parts.callback(web.close)
 
-        self._publisher = publisher = Publisher(
-            sockets.events, journal, sockets.addresses["control"].split(",")[0]
-        )
+        state.remove_drafts()
+        control_address = sockets.addresses["control"].split(",")[0]
+        self._publisher = publisher = Publisher(sockets.events, journal, control_address)
         self._clips = ClipStore(state.clips, settings.keep_clips_for.value, settings.max_clips_bytes)
         self._fleet = fleet = Fleet(settings, state, planner, publisher, self._pool)
         self._intake = Intake(sockets.frames, fleet)
@@ -111,11 +111,8 @@ class Service:
         self._stopping = False
 
         publisher.interrupt()
-        web.start(
-            Metrics(fleet, self._intake, self._pool, publisher, self._clips, release),
-            self._health,
-            self._readiness,
-        )
+        metrics = Metrics(fleet, self._intake, self._pool, publisher, self._clips, release)
+        web.start(metrics, self._health, self._readiness)
         for name, address in (sockets.addresses | {"http": f"http://{web.address}/metrics"}).items():
             _log.info("%-8s%s%s", name, address, " (CURVE)" if keys and name != "http" else "")
         lifetime = " (temporary: give --state to keep events and models)" if state.is_temporary else ""
@@ -135,9 +132,8 @@ class Service:
             handlers[intake.socket] = intake.read
         if listen and not intake.is_full:
             handlers |= {s.socket: partial(s.read, intake.now) for s in self._sources if not s.is_held}
-        for ready, _ in zmq.zmq_poll(
-            [(each, _POLLIN) for each in handlers], max(math.ceil(1000 * wait_s), 0)
-        ):
+        wait_ms = max(math.ceil(1000 * wait_s), 0)
+        for ready, _ in zmq.zmq_poll([(each, _POLLIN) for each in handlers], wait_ms):
             handlers[ready]()
         if time.monotonic() >= self._tick_at:
             self._tick()
@@ -148,22 +144,22 @@ class Service:
         _log.info("stopping")
         self._stopping = True
         fleet, deadline = self._fleet, time.monotonic() + 0.25
-        while time.monotonic() < deadline and fleet.fill < 1 and self._intake.read():
-            pass
+        while time.monotonic() < deadline and fleet.fill < 1 and self._intake.socket.poll(20):
+            self._intake.read()
+        for stream in fleet.listed():
+            with fleet.changing(stream):
+                stream.ordering.decide(self._intake.now)
         self._drain(2.0)
         for stream in fleet.listed():
             if stream.plan is not None:
-                fleet.shed(stream, 0, "the server stopped")
-                stream.backlog.add_step("stop")
-                self._pool.wake(stream)
+                with fleet.changing(stream):
+                    stream.shed(0, "the server stopped")
+                    stream.backlog.add_step("stop")
         self._drain(0.75)
-        self._pool.close(patience_s=1.0)
+        self._pool.close(patience_s=1.5)
         for stream in fleet.listed():
             if stream.in_flight:
-                during = (
-                    "during training" if stream.condition.progress is not None else "before it had caught up"
-                )
-                stream.lose_worker(f"the server stopped {during}")
+                stream.lose_worker("the server stopped" + " during training" * (stream.state == "training"))
         self._publisher.interrupt()
         self._publisher.heartbeat()
 
@@ -197,6 +193,10 @@ class Service:
                     self._publisher.problems.pop(subject, None)
 
     def _stored(self, stored: Stored) -> None:
+        if stored.kind == "skipped clip":
+            self._clips.skipped += 1
+            self._publisher.notice(stored.path.parent.name, Note("overload", str(stored.problem)))
+            return
         subject = f"{stored.kind}s"
         self._publisher.set_problem(subject, stored.problem)
         if stored.problem is not None:

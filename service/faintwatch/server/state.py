@@ -1,5 +1,6 @@
 """The state folder, which one server at a time may use."""
 
+import contextlib
 import fcntl
 import os
 import shutil
@@ -38,6 +39,14 @@ class StateFolder:
 
     def streams_with_models(self) -> list[str]:
         return sorted({path.parent.name for path in self.models.glob("*/*.model")})
+
+    def remove_drafts(self) -> None:
+        """Remove the half-written models and clips that a crash left."""
+        for draft in self.models.glob("*/.*.part"):
+            with contextlib.suppress(OSError):
+                draft.unlink()
+        for draft in self.clips.glob("*/.*.part"):
+            shutil.rmtree(draft, ignore_errors=True)
 
     def close(self) -> None:
         if self.is_temporary:

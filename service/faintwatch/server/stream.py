@@ -9,6 +9,7 @@ import time
 from faintwatch.server.backlog import Backlog
 from faintwatch.server.jobs import Condition, Note, Plan, Report, Samples, Step
 from faintwatch.server.ordering import Arrival, Ordering
+from faintwatch.server.pace import Pace
 from faintwatch.server.publisher import Publisher
 from faintwatch.server.tally import Tally
 from faintwatch.settings import StreamSettings
@@ -40,12 +41,9 @@ class Stream:
         self.busy = False
         self.silent = True
         self.last_frame_ns: int | None = None
-        self.paced_since: float | None = None
-        """Since when frames have come no faster than real time; None for a sender that is running ahead."""
+        self.pace = Pace()
         self._publisher = publisher
         self._missed = False
-        self._now = 0.0
-        self._lead_s = 0.0
         self._frame_s = 0.0
         self._sender_time: tuple[int, int] | None = None
         self._degraded_until = 0.0
@@ -77,25 +75,24 @@ class Stream:
         if has_model and self.retrain_asked:
             self.backlog.add_step("retrain")
 
-    def receive(self, arrival: Arrival, now: float) -> None:
-        frame = arrival.frame
-        frame_s = frame.n_samples / frame.rate_hz
-        # How far the sender is ahead of real time. The cap and the tenth let a live one live down a burst.
-        self._lead_s = min(max(self._lead_s - 1.1 * (now - self._now), 0.0), 5.0)
-        if self._lead_s > 2.0:
-            self.paced_since = None
-        elif self.paced_since is None:
-            self.paced_since = now
-        self._lead_s += frame_s
-        self._frame_s = frame_s or self._frame_s
-        self._now = now
-        self.ordering.offer(arrival, now)
+    def may_change(self, run: object, now: float) -> bool:
+        """Whether a frame of another layout is a new array under this name, and not a fault."""
+        if self.ordering.waiting_bytes or self.backlog or self.busy:
+            return False
+        if self.retrain_asked:
+            return self.silent or self.ordering.ended
+        is_new_run = run not in (None, self.ordering.run) and self.ordering.is_quiet(now)
+        is_untrained = self.condition.progress is not None and self.condition.model is None
+        return is_untrained and (self.silent or is_new_run)
 
     def accept(self, arrival: Arrival) -> None:
         frame = arrival.frame
         if self._missed:
             self.notify("resumed", "frames are coming again")
         self.silent = self._missed = False
+        if frame.n_samples:
+            self._frame_s = frame.n_samples / frame.rate_hz
+            self.pace.add(self._frame_s, self.ordering.heard)
         self.tally.frames += 1
         self.last_frame_ns = time.time_ns()
         if self._sender_time is not None:
@@ -130,11 +127,10 @@ class Stream:
         self._publisher.notice(self.name, Note(kind, message, sample))
 
     def is_behind(self) -> bool:
-        return self.paced_since is None and bool(self.backlog)
+        return self.pace.is_ahead
 
     def shed(self, keep_bytes: int, why: str) -> None:
         """Drop queued frames, the oldest first, and count them."""
-        self.ordering.refuse_waiting()
         if n_samples := self.backlog.shed(keep_bytes):
             self.tally.samples_lost += n_samples
             self._degraded_until = time.monotonic() + _DEGRADED_FOR_S
@@ -172,6 +168,8 @@ class Stream:
             self._publisher.interrupt(self.name)
             self._degraded_until = time.monotonic() + _DEGRADED_FOR_S
         self.condition = report.condition or self.condition
+        if report.fitting:
+            self.condition.progress = 1.0
         for note in report.notes:
             self.retrain_asked &= note.kind != "trained"
             self._publisher.notice(self.name, note)
