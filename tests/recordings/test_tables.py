@@ -123,7 +123,12 @@ def test_a_later_date_settles_day_and_month(read):
 
 @pytest.mark.parametrize(
     ("name", "times"),
-    [("time", [10 * n for n in N]), ("sample", N), ("date", [45356.5 + n / 86400 for n in N])],
+    [
+        ("time", [10 * n for n in N]),
+        ("sample", N),
+        ("counter", [n % 32 for n in N]),
+        ("date", [45356.5 + n / 86400 for n in N]),
+    ],
 )
 def test_a_column_of_unknown_unit_is_no_sensor_and_gives_no_rate(read, name, times):
     assert_array_equal(read(timed(name, times), rate_hz=9)[1], X)

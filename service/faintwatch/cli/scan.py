@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Callable, Iterator
+from contextlib import closing
 from pathlib import Path
 from typing import Annotated
 
@@ -121,7 +122,8 @@ def command(
         steps = scan_from(
             recording, Detector(model, **detector_options, trace=overview is not None), overview
         )
-    events = _follow(steps, recording, emit, overview)
+    with closing(steps):  # So that an error or Ctrl-C stops the cluster.
+        events = _follow(steps, recording, emit, overview)
     results.write(events, model, settings, overview, trained_on, title=_title(files))
 
 

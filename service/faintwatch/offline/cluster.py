@@ -4,7 +4,8 @@ import importlib.util
 import logging
 import pickle
 import re
-from collections.abc import Callable, Iterator
+import signal
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import pairwise
 from typing import Any
@@ -51,12 +52,20 @@ def _connect(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
             client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
         except OSError:
             raise ConnectionError(f"no Dask scheduler answers at {address}") from None
-        yield stack.enter_context(client)
+        stack.enter_context(client)
+        if scheduler is None:
+            client.run(_ignore_ctrl_c)
+        yield client
+
+
+def _ignore_ctrl_c() -> None:
+    """The terminal sends it to our workers too, but we stop them ourselves, without their tracebacks."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def scan_on_cluster(
     job: Job, jobs: int | None, scheduler: str | None, overview: Overview | None, tell: Callable[[str], None]
-) -> Iterator[Step]:
+) -> Generator[Step, None, None]:
     """The steps of a scan, in order. Dask runs a share again if its worker dies."""
     distributed = importlib.import_module("distributed")
     with _connect(jobs, scheduler) as client:

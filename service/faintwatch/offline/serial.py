@@ -1,6 +1,6 @@
 """Feeding a recording to one detector."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from dataclasses import dataclass
 
 from faintwatch import Detector
@@ -19,7 +19,7 @@ class Step:
 
 def scan_from(
     recording: Recording, detector: Detector, overview: Overview | None = None, stop: int | None = None
-) -> Iterator[Step]:
+) -> Generator[Step, None, None]:
     """Scan from the detector's next sample to the end, or pause at `stop`. An overview needs its trace."""
 
     def step(updates: list[Event | Notice]) -> Step:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -72,6 +73,11 @@ def _counts_up(values: Sequence[float], *, evenly: bool) -> bool:
     return not evenly and len(steps) >= 16 and bool(np.mean(steps < 0) < 0.005 < np.mean(steps > 0))
 
 
+def _wraps_round(values: Sequence[float]) -> bool:
+    """A packet counter, which returns to its start again and again, says nothing about time."""
+    return sum(earlier > later and later in (0, 1) for earlier, later in pairwise(values)) > 1
+
+
 def _numeric_time(column: int, label: str, unit: str, values: Sequence[float]) -> TimeColumn:
     words = _words(label) + _words(unit)
     finite = [value for value in values if np.isfinite(value)] or [0.0]
@@ -112,7 +118,9 @@ def find_columns(layout: Layout, path: Path) -> Columns:
         elif sum(map(is_number, given[:50])) > len(given[:50]) / 2:
             values = [numbers.value(cell) for cell in given if numbers.fits(cell)]
             leads = not sensors and not any(clock.unit_s or clock.is_text for clock in clocks)
-            if _is_named_as_time(name) or _counts_up(values, evenly=not leads):
+            if _is_named_as_time(name) and _wraps_round(values):
+                others.append(label)
+            elif _is_named_as_time(name) or _counts_up(values, evenly=not leads):
                 clocks.append(_numeric_time(column, label, layout.units[column], values))
             else:
                 sensors.append(column)
