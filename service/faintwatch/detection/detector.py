@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from faintwatch.detection.chain import Handover, Options
 from faintwatch.detection.reporter import Reporter
 from faintwatch.detection.tracer import TraceQueue
 from faintwatch.detection.updates import Event, Health, Notice, Trace
-from faintwatch.detection.watch import Handover, Options, Watch
+from faintwatch.detection.watch import Watch
 from faintwatch.errors import InputError
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array, whole_number
@@ -57,7 +58,6 @@ class Detector:
         self._begin(Handover(self._trained, self._trained.bank(), {}), 0)
 
     def _begin(self, handover: Handover, position: int) -> None:
-        self._reporter.model = handover.model
         self._watch = Watch(handover, self._options, position, self._reporter, self._traces)
         self._piece_samples = max(_PIECE_VALUES // handover.model.channels, 16 * handover.model.taps)
 
@@ -92,7 +92,7 @@ class Detector:
         n_samples, position = whole_number("n_samples", n_samples, 0), self._watch.position
         if n_samples == 0:
             return []
-        if n_samples <= self._watch.grace_samples:
+        if n_samples <= self._watch.chain.grace_samples:
             self._feed(
                 np.broadcast_to(np.float32(np.nan), (n_samples, self._trained.channels)), announced=True
             )
@@ -121,18 +121,18 @@ class Detector:
     @property
     def model(self) -> Model:
         """The model in use. Adapting replaces it with a new one."""
-        return self._watch.model
+        return self._watch.chain.model
 
     @property
     def health(self) -> Health:
-        watch, episode = self._watch, self._watch.episode
-        absent = watch.handover().absent
+        chain = self._watch.chain
+        episode, absent = chain.episodes.open, chain.roster.causes
         return Health(
             in_event=episode is not None and episode.kind == "event",
             relearning=episode is not None and episode.kind == "change" and self._options.adapt,
-            channels=tuple(absent.get(channel, "ok") for channel in range(watch.model.channels)),
-            level_db=watch.level_db,
-            withheld_samples=self._withheld_samples + watch.withheld_samples,
+            channels=tuple(absent.get(channel, "ok") for channel in range(chain.model.channels)),
+            level_db=chain.level_db,
+            withheld_samples=self._withheld_samples + self._watch.withheld_samples,
         )
 
     def take_trace(self) -> Trace | None:
@@ -153,7 +153,7 @@ class Detector:
     def memory_samples(self) -> int:
         """Without adaptation, input further back than this has no say, outside an event or a sensor's absence."""
         layout = self.model.layout
-        return self._watch.grace_samples + 8 * layout.longest_samples + 8 * layout.shortest_samples
+        return self._watch.chain.grace_samples + 8 * layout.longest_samples + 8 * layout.shortest_samples
 
 
 def scan(model: Model, x: ArrayLike, **options: Any) -> list[Event]:

@@ -128,15 +128,18 @@ class Diagnosis:
         chance /= np.linalg.norm(chance, axis=1, keepdims=True) + 1e-20
         lined_up = np.sort(np.mean(np.abs(hermitian(units[bins]) @ chance) ** 2, axis=0).max(axis=0))[-2]
         error = 0.5 * math.sqrt(noise**2 @ self._canceller.variance[bands] / count) / excess
-        if explained.max() / excess - 2.5 * error - 0.02 < lined_up:
+        # The model's shares are those of its own samples, and are the further off the more it overfits.
+        misfit = 0.05 + 0.5 * np.abs(np.log(self._model.calibration.level_ratio[bands]))
+        bias = (noise * misfit) @ self._canceller.sensor_share[bands].max(axis=1) / excess
+        if explained.max() / excess - 2.5 * error - bias - 0.02 < lined_up:
             return None
         return self._active[int(explained.argmax())]
 
-    def has_slipped(self, intake: Intake, span: tuple[int, int], channel: int, level: Array) -> bool:
-        """Whether moving `channel` by a sample or two removes most of the excess over `span`."""
+    def has_slipped(self, intake: Intake, stop: int, channel: int, level: Array) -> bool:
+        """Whether moving `channel` by a sample or two removes most of the excess just before `stop`."""
         reach = max(_SLIPS)
-        start, stop = span[0] - self._meter.lag_samples, span[1] + self._meter.lead_samples
-        x = intake.samples[start - reach : stop + reach]
+        start = stop - 2 * reach - 4 * self._layout.shortest_samples
+        x = intake.samples[start - self._meter.lag_samples : stop + self._meter.lead_samples]
 
         def excess(slip: int) -> float:
             moved = x[reach:-reach].copy()

@@ -79,7 +79,7 @@ class Intake:
         probes = recent[:: self._flat_run // 3].view(np.int64 if x.dtype.kind == "c" else np.float32)
         equal = probes[1:] == probes[:-1]
         if equal.any():
-            for channel in np.flatnonzero((equal[1:] & equal[:-1]).any(axis=0)):
+            for channel in np.flatnonzero((equal[1:] & equal[:-1]).any(axis=0)).tolist():
                 self._mark_flat(channel, start, stop, faults[:, channel])
                 suspect = True
         if suspect:

@@ -115,16 +115,32 @@ class Reporter:
     def taken_back(self, position: int, channel: int) -> None:
         self.notice("sensor", position, "recovered, and back in use", [channel])
 
-    def far_level(self, position: int, output_db: float, input_db: float, remedy: str) -> None:
-        same = abs(output_db - input_db) < 6
+    def far_level(
+        self, position: int, output_db: float, input_db: float, is_raised: bool, adapt: bool
+    ) -> None:
         cause = (
-            "check the units and the gain"
-            if same
-            else "it may be the wrong model, or the background has changed"
+            "it may be the wrong model, or an event in progress" if is_raised else "check the units and gain"
         )
+        if adapt:
+            effect = "Nothing is detected until it falls or is learned" if is_raised else "Detection goes on"
+        else:
+            effect = "Nothing is detected until it falls" if is_raised else "Only loud events will be found"
         self.notice(
             "level",
             position,
-            f"the stream's level is {abs(output_db):.0f} dB {'above' if output_db > 0 else 'below'} the model's "
-            f"after cancelling, and {input_db:+.0f} dB before: {cause}. {remedy}",
+            f"the stream's level is far from the model's, by {input_db:+.0f} dB at the input and "
+            f"{output_db:+.0f} dB after cancelling: {cause}. {effect}",
         )
+
+    def lasting_change(self, start: int, position: int) -> None:
+        seconds = (position - start) / self.model.rate_hz
+        message = (
+            f"the level has stayed raised for {seconds:.1f} s, and is being learned as the new background"
+        )
+        self.notice("background", position, message)
+
+    def not_learned(self, position: int, reason: str) -> None:
+        self.notice("background", position, f"the background could not be learned yet: {reason}")
+
+    def retrained(self, position: int, model: Model) -> None:
+        self.notice("trained", position, f"learned the background again, as model {model.id}")

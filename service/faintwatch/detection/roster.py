@@ -8,6 +8,7 @@ import numpy as np
 from faintwatch.detection.intake import GOOD, Intake
 from faintwatch.model.model import Model
 
+NEVER = 1 << 62
 _LONGEST_BACKOFF = 16
 
 
@@ -40,7 +41,7 @@ class Roster:
         self.probe_cells = max(16 * windows[0], windows[-1], -(-model.taps // timing.cell_samples))
         self._channels = model.channels
         self._strikes = np.zeros(model.channels, int)
-        self._spoiled_until = np.full(model.channels, -(1 << 62))
+        self._spoiled_until = np.full(model.channels, -NEVER)
         self._reported_until = self._spoiled_until.copy()
         self._relapses = np.zeros(model.channels, int)
         self.absent: dict[int, Absence] = {}
@@ -101,5 +102,9 @@ class Roster:
         self.active = sorted([*self.active, channel])
 
     @property
+    def causes(self) -> dict[int, str]:
+        return {channel: absence.cause for channel, absence in self.absent.items()}
+
+    @property
     def next_probe_cell(self) -> int:
-        return min((absence.probe_cell for absence in self.absent.values()), default=1 << 62)
+        return min((absence.probe_cell for absence in self.absent.values()), default=NEVER)

@@ -13,25 +13,7 @@ from faintwatch.statistic.tape import Tape
 
 WITHHELD, EVENT, QUIET = range(3)
 
-# In standard deviations: what settling leaves out as an event.
-_OUTLIER = 4.0
-_MAD_TO_DEVIATION = 1.4826
 _LEAST_SPREAD_CELLS = 4096
-
-
-def robust_level(energy: Array, weights: Array, block_cells: int) -> Array:
-    """The mean of each column over the blocks of `energy` in which nothing stands out."""
-    count = max(1, energy.shape[1] // block_cells)
-    blocks = (
-        energy[:, : energy.shape[1] // count * count]
-        .reshape(len(energy), count, -1)
-        .mean(axis=2, dtype=float)
-    )
-    blocks += np.finfo(np.float32).tiny
-    totals = weights @ (blocks / np.median(blocks, axis=1, keepdims=True))
-    middle = np.median(totals)
-    limit = middle + max(_OUTLIER * _MAD_TO_DEVIATION * np.median(np.abs(totals - middle)), 0.3 * middle)
-    return np.asarray(blocks[:, totals <= limit].mean(axis=1))
 
 
 class Scanner:

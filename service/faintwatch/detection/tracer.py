@@ -14,13 +14,15 @@ from faintwatch.statistic.tape import Tape
 
 _MOST_STEPS_PER_SECOND = 500
 _LEVEL_ROWS = 8
+_DC_STEPS = 31
 _MOST_WAITING_STEPS = 1 << 18
 
 
 class Tracer:
     """For one unbroken stretch. `first_sample` is the number of the stream's first sample."""
 
-    def __init__(self, model: Model, cell: int, first_sample: int) -> None:
+    def __init__(self, model: Model, cell: int, first_sample: int, queue: "TraceQueue") -> None:
+        self._queue = queue
         layout = model.layout
         self._cell_samples, self._first_sample = layout.cell_samples, first_sample
         self.step_cells = max(
@@ -45,36 +47,34 @@ class Tracer:
             row[first:] = np.repeat(best, ends.step)[: max(0, len(row) - first)]
         self._latest = rows[:, -1].copy()
 
-    def finished(self, samples: Tape, threshold: Array) -> Trace | None:
-        """The whole steps that are not yet reported."""
+    def report(self, samples: Tape, threshold: Array) -> None:
+        """Queue the whole steps that are not yet reported."""
         start = self._scores.start
         steps = (self._scores.stop - start) // self.step_cells
         if not steps:
-            return None
+            return
         stop, size = start + steps * self.step_cells, self.step_cells * self._cell_samples
-        statistic = self._scores[start:stop].T.reshape(-1, steps, self.step_cells)
-        statistic = np.ascontiguousarray(statistic.transpose(2, 1, 0)).max(axis=0) * threshold
+        by_step = self._scores[start:stop].T.reshape(-1, steps, self.step_cells).transpose(2, 1, 0)
+        threshold = threshold.astype(np.float32)
+        statistic = np.ascontiguousarray(by_step).max(axis=0) * threshold
         self._scores.forget(stop)
-
-        x = samples[start * self._cell_samples : stop * self._cell_samples].reshape(steps, size, -1)
-        x = np.ascontiguousarray(x[:, :: max(1, size // _LEVEL_ROWS)]).view(np.float32).reshape(steps, -1)
-        width = samples[samples.stop : samples.stop].view(np.float32).shape[1]
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            mean = (np.full(steps, 1 / steps, np.float32) @ x).reshape(-1, width).mean(axis=0)
-            self._dc = (
-                mean if self._dc is None else self._dc + min(1, steps / self._dc_steps) * (mean - self._dc)
-            )
-            x = x - np.tile(self._dc, x.shape[1] // width)
-            values_per_sample = width // samples[samples.stop : samples.stop].shape[1]
-            input_db = 10 * np.log10(np.vecdot(x, x) * values_per_sample / x.shape[1])
-        input_db[np.isnan(statistic[:, 0]) | ~np.isfinite(input_db)] = np.nan
-        return Trace(
-            self._first_sample + start * self._cell_samples,
-            size,
-            statistic.astype(np.float32),
-            threshold.astype(np.float32),
-            input_db.astype(np.float32),
+        input_db = self._input_db(samples[start * self._cell_samples : stop * self._cell_samples], steps)
+        input_db[np.isnan(statistic[:, 0])] = np.nan
+        self._queue.put(
+            Trace(self._first_sample + start * self._cell_samples, size, statistic, threshold, input_db)
         )
+
+    def _input_db(self, x: Array, steps: int) -> Array:
+        """Each step's level, from a few of its rows."""
+        rows = x.reshape(steps, -1, x.shape[1])[:, :: max(1, len(x) // steps // _LEVEL_ROWS)].view(np.float32)
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            # A median, so that a loud event does not pass for DC in the quiet steps around it.
+            means = np.sort(rows[:: -(-steps // _DC_STEPS)].mean(axis=1), axis=0)
+            dc = means[len(means) // 2]
+            self._dc = dc if self._dc is None else self._dc + min(1, steps / self._dc_steps) * (dc - self._dc)
+            centred = rows.reshape(steps, -1) - np.tile(self._dc, rows.shape[1])
+            power = np.vecdot(centred, centred) / (rows.shape[1] * x.shape[1])
+            return np.asarray(10 * np.log10(power.clip(1e-38, 1e38)), np.float32)
 
 
 class TraceQueue:
@@ -84,10 +84,9 @@ class TraceQueue:
         self._traces: deque[Trace] = deque()
         self._steps = 0
 
-    def put(self, trace: Trace | None) -> None:
-        if trace:
-            self._traces.append(trace)
-            self._steps += len(trace.input_db)
+    def put(self, trace: Trace) -> None:
+        self._traces.append(trace)
+        self._steps += len(trace.input_db)
 
     def trim(self) -> None:
         while self._steps > _MOST_WAITING_STEPS:

@@ -83,9 +83,9 @@ def _decode(kind: Any, value: Any, archive: zipfile.ZipFile) -> Any:
     if origin is tuple:
         kinds = arguments[:1] * len(value) if arguments[-1] is Ellipsis else arguments
         return tuple(_decode(inner, item, archive) for inner, item in zip(kinds, value, strict=True))
-    if (value in arguments) if origin is Literal else type(value) is kind:
-        if kind is not float or math.isfinite(value):
-            return value
+    is_valid = value in arguments if origin is Literal else type(value) is kind
+    if is_valid and (kind is not float or math.isfinite(value)):
+        return value
     raise ValueError(f"{value!r:.40} is not valid where {getattr(kind, '__name__', kind)} is expected")
 
 

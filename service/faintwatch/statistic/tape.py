@@ -17,6 +17,7 @@ class Tape:
     def __init__(self, width: int, dtype: DTypeLike, start: int = 0, order: Literal["C", "F"] = "C") -> None:
         self._rows = np.empty((0, width), dtype, order)
         self._order = order
+        self.dtype = self._rows.dtype
         self._origin = self.start = self.stop = start
 
     def __getitem__(self, span: slice) -> Array:

@@ -16,10 +16,10 @@ from faintwatch.statistic.layout import Layout
 _WHOLE_BAND_SHARE = 0.6
 # Of all false alarms, the signatures together get this share.
 _SIGNATURE_SHARE = 0.5
-# A span vouches for rates down to one alarm in this many spans. Below that, in a restless background, ten
+# A span vouches for rates at which it would hold this many alarms. Below that, in a restless background, ten
 # times fewer alarms take a threshold 10 ** _POWER_LAW times as high.
-_SUPPORTED_SPANS = 3.0
-_POWER_LAW = 0.2
+_SUPPORTED_ALARMS = 3.0
+_POWER_LAW = 0.17
 _SCORES = np.linspace(2.0, 12.0, 501)
 
 
@@ -68,7 +68,7 @@ def threshold_deviations(
     def at(rate_per_hour: float) -> Array:
         return pearson_quantile(_tail_probabilities(layout, signatures, rate_per_hour), skew)
 
-    supported = 3600 * layout.rate_hz / calibration.samples / _SUPPORTED_SPANS
+    supported = _SUPPORTED_ALARMS * 3600 * layout.rate_hz / calibration.samples
     if calibration.restlessness == 0 or false_alarms_per_hour >= supported:
         return at(false_alarms_per_hour)
     stretch = (supported / false_alarms_per_hour) ** (_POWER_LAW * calibration.restlessness)

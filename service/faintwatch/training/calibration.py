@@ -17,16 +17,20 @@ from faintwatch.statistic.thresholds import Calibration
 from faintwatch.training.folds import FOLDS
 
 # A measurement starts to count when it is this many standard errors from what was expected.
-_SIGNIFICANT = 2.0
+_SIGNIFICANT = 2.5
 # In standard errors: from where slow wander is suspected, to where it is certain.
 _WANDER = (2.5, 4.0)
 # A typical threshold, in standard deviations: it sets how much an uncertain spread costs.
 _TYPICAL_THRESHOLD = 5.0
 
 
-def _belief(difference: Array, error: Array | float) -> Array:
-    """From 0 for a difference that chance explains, towards 1 for one that it cannot."""
-    return np.asarray(np.maximum(0, 1 - (_SIGNIFICANT * error) ** 2 / (difference**2 + 1e-30)))
+def _belief(difference: Array, error: Array, restless: float) -> Array:
+    """From 0 for a difference that chance explains, towards 1 for one that it cannot.
+
+    Where the background is known not to be steady noise, a rise needs little proof.
+    """
+    significant = _SIGNIFICANT * np.where(difference > 0, 1 - 0.7 * restless, 1)
+    return np.asarray(np.maximum(0, 1 - (significant * error) ** 2 / (difference**2 + 1e-30)))
 
 
 def restlessness(values: Array, clean: Array, layout: Layout) -> float:
@@ -34,7 +38,7 @@ def restlessness(values: Array, clean: Array, layout: Layout) -> float:
 
     Steady noise averages out, so that a window twice as long has half the variance.
     """
-    base = max(4, min(layout.window_cells[0], np.count_nonzero(clean) // 512))
+    base = max(4, min(layout.window_cells[0], int(clean.sum()) // 512))
     cells, evidence = 4 * base, 0.0
     short = window_means(values[np.newaxis], clean, base)
     while (means := window_means(values[np.newaxis], clean, cells)).size >= 24:
@@ -55,7 +59,9 @@ def _tracked(energy: Array, clean: Array, layout: Layout, wait_cells: int) -> Ar
     return np.asarray(energy / levels.level[:, ticks] - 1)
 
 
-def _chain(values: Array, clean: Array, layout: Layout, sample_variance: Array) -> tuple[Array, Array]:
+def _chain(
+    values: Array, clean: Array, layout: Layout, sample_variance: Array, restless: float
+) -> tuple[Array, Array]:
     """The variance and skew ratios, each (n_windows, n_groups)."""
     variance_ratio = growth = skew_ratio = np.ones(len(values))
     variance_ratios, skew_ratios = [], []
@@ -72,7 +78,11 @@ def _chain(values: Array, clean: Array, layout: Layout, sample_variance: Array) 
             )
             gamma_skew = 2 * np.sqrt(measured * gaussian)
             error = np.sqrt((2 + 1.5 * gamma_skew**2) / count)
-            belief = _belief(measured / expected - 1, error) if index else np.ones(len(values))
+            belief = (
+                _belief(np.log(measured / expected + 1e-30), error, restless)
+                if index
+                else np.ones(len(values))
+            )
             expected = expected + belief * (measured - expected)
             margin = belief * (_TYPICAL_THRESHOLD * error / 2) ** 2 / (1 + 2 * error)
 
@@ -80,7 +90,7 @@ def _chain(values: Array, clean: Array, layout: Layout, sample_variance: Array) 
             skew = np.mean(centred**3, axis=1) / (np.mean(centred**2, axis=1) ** 1.5 + 1e-300)
             prior = skew_ratio * gamma_skew
             error = np.sqrt(6 / count * (1 + 1.5 * prior**2 + 5 / 16 * prior**4))
-            belief = _belief(skew - prior, 1.3 * error)
+            belief = _belief(skew - prior, 1.2 * error, restless)
             skew_ratio = np.maximum(1, skew_ratio + belief * (skew - prior) / gamma_skew)
             skew_margin = belief * (skew > prior) * error / gamma_skew
         # Slow wander matters more the longer the window, so expect a rise to go on.
@@ -101,18 +111,19 @@ def calibrate(
     values = _tracked(energy, clean, layout, wait_cells)
 
     # Each band counts by how steady it is, so a restless one does not drown the others.
-    steadiness = 1 / _chain(values, clean, layout, variance)[0][0] / variance
+    steadiness = 1 / _chain(values, clean, layout, variance, 0.0)[0][0] / variance
     weights = np.zeros((len(layout.groups), layout.n_bands))
     for row, (low, high) in zip(weights, layout.groups, strict=True):
         row[low:high] = steadiness[low:high] / steadiness[low:high].sum()
 
-    variance_ratio, skew_ratio = _chain(weights @ values, clean, layout, weights**2 @ variance)
+    restless = restlessness(weights[0] @ values, clean, layout)
+    variance_ratio, skew_ratio = _chain(weights @ values, clean, layout, weights**2 @ variance, restless)
     return Calibration(
         level_ratio=fresh / predicted,
         replay_ratio=np.maximum(1, fresh / replayed),
         weights=weights,
         variance_ratio=variance_ratio,
         skew_ratio=skew_ratio,
-        restlessness=restlessness(weights[0] @ values, clean, layout),
+        restlessness=restless,
         samples=int(np.count_nonzero(clean)) * layout.cell_samples,
     )

@@ -89,9 +89,10 @@ def choose_windows(
 ) -> tuple[float, ...]:
     """The given windows in order, or a default bank with none but the first over `longest_s`."""
     if windows_s is None:
-        # Sixteen independent complex values per channel, or at high rates enough samples to keep up.
+        # Eight independent complex values per channel, and enough samples that the work per window is small.
+        reals = 2 if is_complex else 1
         shortest = max(
-            (16 if is_complex else 32) / band_share(rate_hz, is_complex, band_hz), min(rate_hz / 500, 256)
+            16 / reals / band_share(rate_hz, is_complex, band_hz), 32 / reals, min(rate_hz / 500, 256)
         )
         bank = [4 * round(shortest / 4) * multiple / rate_hz for multiple in _BANK]
         return tuple(window for window in bank if window <= max(longest_s, bank[0]))

@@ -43,7 +43,7 @@ def _whitened_example(x: Array, span: tuple[int, int], spectrum: Spectrum, white
     piece = x[low:high, spectrum.active]
     if not np.isfinite(piece[span[0] - low : span[1] - low]).all():
         raise InputError(f"the example at samples {span[0]} to {span[1]} has missing or non-finite samples")
-    finite = np.isfinite(piece).all(axis=1)
+    finite = np.asarray(np.isfinite(piece).all(axis=1))
     piece = np.where(
         finite[:, np.newaxis], piece - piece[finite].mean(axis=0, dtype=np.result_type(x, 1.0)), 0
     )

@@ -188,7 +188,7 @@ def fit(
         notes.append(f"Events in the training span were found and left out: {_list_spans(left_out, layout)}.")
     if change_db := level_change_db(rough, folds.x, folds.usable):
         notes.append(
-            f"Warning: the training span is not stationary; its level moves by {change_db:.1f} dB. "
+            f"The training span is not stationary; its level moves by {change_db:.1f} dB. "
             "A steadier span gives lower thresholds."
         )
     calibrated_s = calibration.samples / layout.rate_hz
