@@ -58,7 +58,7 @@ def server_for(folder, addresses):
         f"channels = 4\nrate = {RATE_HZ}\ntags = {str(tags).lower()}\nkey = '{key}'"
         for name, (kind, tags, key) in SINKS.items()
     ]
-    return Server("--model", model_file(folder, is_complex=True), "--workers=1", settings="\n".join(tables))
+    return Server("--model", model_file(folder, is_complex=True), settings="\n".join(tables))
 
 
 @pytest.fixture

@@ -74,7 +74,7 @@ def test_no_crash_and_a_healthy_stream_is_untouched(tmp_path):
         streams.the-healthy-one.model = '{model}'
     """
     with (
-        Server("--workers=1", settings=settings) as server,
+        Server(settings=settings) as server,
         Sender(server.frames) as healthy,
         Sender(server.frames) as faulty,
         Listener(server.events, ["event/the-healthy-one/"]) as listener,

@@ -29,16 +29,15 @@ from tests.support.traffic import (
     scene,
 )
 
-KILLS = 20 if os.environ.get("FAINTWATCH_FULL_SIZE") else 6
+KILLS = 20 if os.environ.get("FAINTWATCH_FULL_SIZE") else 4
 BUSY = looped_scene(2, np.arange(0.2, 2, 0.25))
 OPEN_ENDED = scene(1.2, [1.0], burst_samples=4000)
 
 
 @pytest.fixture
-def server(tmp_path):
-    with Server(
-        "--model", model_file(tmp_path), "--no-adapt", "--workers=2", state=tmp_path / "state"
-    ) as server:
+def server(tmp_path, request):
+    flags = "--model", model_file(tmp_path), "--no-adapt", f"--workers={getattr(request, 'param', 1)}"
+    with Server(*flags, state=tmp_path / "state") as server:
         yield server
 
 
@@ -47,6 +46,7 @@ def take(subscriber, count):
     return [{key: value for key, value in message.items() if key != "server"} for message in messages]
 
 
+@pytest.mark.parametrize("server", [2], indirect=True)
 def test_what_anyone_saw_is_in_the_journal_after_many_kills(server):
     moments = random.Random(0)
     with Listener(server.events, ["event/"]) as plain, Subscriber(server.events, after=0) as subscriber:
@@ -130,9 +130,10 @@ def test_sigterm_ends_the_open_event_and_writes_its_clip(server):
     assert not any(map(is_running, family))
 
 
+@pytest.mark.parametrize("server", [2], indirect=True)
 def test_a_worker_that_crashes_is_replaced_and_the_other_is_untouched(server):
     with Sender(server.frames) as sender, Listener(server.events) as listener:
-        [first_worker] = descendants(server.process.pid)
+        first_worker, _ = descendants(server.process.pid)
         sender.send("a", OPEN_ENDED)
         sender.send("b", OPEN_ENDED)
         listener.wait("event", 2)

@@ -67,7 +67,7 @@ def test_a_flood_does_not_harm_a_live_stream(tmp_path, stuck):
         Server("--model", model_file(tmp_path), "--workers=2", "--no-adapt", settings=settings) as server,
         Listener(server.events) as listener,
     ):
-        [floods_worker] = descendants(server.process.pid)
+        floods_worker = descendants(server.process.pid)[0]
         with Sender(server.frames) as sender:
             sender.frame("flood", 0, QUIET[:0], end=True)
             server.wait(lambda: server.status("flood"))
@@ -123,9 +123,7 @@ def test_past_each_limit_comes_a_refusal_that_names_it():
 def test_streams_past_the_limit_are_refused(tmp_path):
     settings = "max_streams = 2\nmax_journal_messages = 3\nmax_clips_bytes = '400kB'"
     with (
-        Server(
-            "--model", model_file(tmp_path), "--workers=1", state=tmp_path / "state", settings=settings
-        ) as server,
+        Server("--model", model_file(tmp_path), state=tmp_path / "state", settings=settings) as server,
         Sender(server.frames) as sender,
         Listener(server.events) as listener,
     ):

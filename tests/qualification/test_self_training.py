@@ -28,7 +28,7 @@ X = scene(6, [3.2, 5.0])
 @pytest.fixture(scope="module")
 def server(tmp_path_factory):
     settings = f"[streams.'veteran*']\nmodel = '{model_file(tmp_path_factory.mktemp('model'))}'"
-    with Server("--train-for=3", "--workers=1", *TRAINING_FLAGS, settings=settings) as server:
+    with Server("--train-for=3", *TRAINING_FLAGS, settings=settings) as server:
         yield server
 
 

@@ -20,7 +20,9 @@ from tests.support.traffic import Sender, header, seamless
 class Load:
     """A simulated array's model, and a loop of its frames with `bursts` hidden in each turn."""
 
-    def __init__(self, channels, sources, rate_hz, frame_samples, *, is_complex, loop_frames=128, bursts=0):
+    def __init__(
+        self, channels, sources, rate_hz, frame_samples, *, is_complex, loop_frames=128, bursts=0, **training
+    ):
         self.rate_hz, self.frame_samples = rate_hz, frame_samples
         self.frame_s = frame_samples / rate_hz
         array = SimulatedArray(channels, sources, is_complex=is_complex)
@@ -28,7 +30,7 @@ class Load:
         def read(n_samples):
             return (0.1 * array.read(n_samples)).astype(np.complex64 if is_complex else np.float32)
 
-        self.model = faintwatch.train(read(200_000), rate_hz, sources=sources, taps=64)
+        self.model = faintwatch.train(read(200_000), rate_hz, sources=sources, taps=64, **training)
         length = loop_frames * frame_samples
         for burst in range(bursts):
             array.add_burst(array.next_sample + round((burst + 0.5) * length / bursts), 480, level_db=-12)
@@ -42,11 +44,12 @@ class Load:
         return self.frames[(index + 37 * stream) % len(self.frames)]
 
     @contextlib.contextmanager
-    def served(self, *flags, settings=None):
+    def served(self, settings=None):
         """A server with the model, its journal on disk, and all else as it is by default."""
         with tempfile.TemporaryDirectory(prefix="faintwatch-bench-") as folder:
             self.model.save(model := Path(folder, "model"))
-            with Server("--model", model, *flags, state=Path(folder, "state"), settings=settings) as server:
+            workers = f"--workers={len(os.sched_getaffinity(0))}"
+            with Server("--model", model, workers, state=Path(folder, "state"), settings=settings) as server:
                 with Sender(server.frames, sndhwm=1000) as self._sender:
                     yield server
                 server.stop()
@@ -103,6 +106,13 @@ def cpu_s(server):
 
 def memory_mb(server):
     return server.metric("resident_memory_bytes") / 1e6
+
+
+def memory_by_role_mb(server):
+    """Of the workers together, and of the front process."""
+    pages = int(Path(f"/proc/{server.process.pid}/statm").read_text().split()[1])
+    front = pages * os.sysconf("SC_PAGE_SIZE") / 1e6
+    return memory_mb(server) - front, front
 
 
 def microphones(**options):

@@ -114,7 +114,9 @@ class Server:
     def start(self, wait=True):
         with self._log.open("a") as log:
             command = [sys.executable, "-m", "faintwatch", *self.arguments]
-            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=clean_environment())
+            # One worker starts faster than two. A --workers flag beats this.
+            environment = clean_environment() | {"FAINTWATCH_WORKERS": "1"}
+            self.process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
         if wait:
             self.wait(lambda: self.get("/readyz")[0] == 200, "the server to be ready")
         return self

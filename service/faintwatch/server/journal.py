@@ -1,6 +1,6 @@
 """The journal of event messages, which gives each its `seq`.
 
-`append` returns once the messages are on disk. If the disk will not take them, they stay in memory, where
+`append` returns once the messages are committed. If the disk will not take them, they stay in memory, where
 `read` still finds them, until it does. Their highest `seq` then goes into a small file that is overwritten in
 place and so needs no free space: a crash may lose those messages, but never reuses their numbers.
 """
@@ -18,10 +18,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from faintwatch.server.journal_file import open_journal
+from faintwatch.server.journal_file import Syncer, open_journal
 from faintwatch_client.wire import Message
 
 _MAX_PAGE = 1000
+_COMMITS_PER_CHECKPOINT = 200
 _MAX_UNSAVED = 50_000
 _Int64 = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 _Name = Annotated[str, Field(max_length=64)]
@@ -65,6 +66,8 @@ class Journal:
         self.last_seq: int = self._value("SELECT max(seq) FROM sqlite_sequence") or 0
         self.problem: str | None = None
         """Why messages are not reaching the disk, while that is so."""
+        self._syncer = Syncer(path)
+        self._commits = 0
         self._unsaved: deque[Message] = deque(maxlen=_MAX_UNSAVED)
         self._mark_path = path.with_suffix(".mark")
         marked_seq = 0
@@ -121,15 +124,23 @@ class Journal:
             self._save()
         batch, self._tended_seq = 500 + self.last_seq - self._tended_seq, self.last_seq
         with contextlib.suppress(sqlite3.Error), self._database:
-            self._database.execute(
+            dropped = self._database.execute(
                 "DELETE FROM messages WHERE seq < (SELECT min(seq) FROM messages) + ? "
                 "AND (seq <= ? OR written_s < ?)",
                 (batch, self.last_seq - max_messages, time.time() - keep_s),
             )
+            self._commits += dropped.rowcount
+        if (
+            self._commits >= _COMMITS_PER_CHECKPOINT
+        ):  # Left to SQLite, this would happen in an alarm's commit.
+            self._commits = 0
+            with contextlib.suppress(sqlite3.Error):
+                self._database.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
     def close(self) -> None:
         while self._unsaved and self._save():
             pass
+        self._syncer.close()
         self._database.close()
 
     def _save(self) -> bool:
@@ -141,6 +152,8 @@ class Journal:
         except sqlite3.Error as error:
             self.problem = f"the journal cannot be written ({error}); new events are only in memory"
             return False
+        self._syncer.request()
+        self._commits += 1
         for _ in batch:
             self._unsaved.popleft()
         self.problem = self.problem if self._unsaved else None

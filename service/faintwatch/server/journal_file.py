@@ -1,8 +1,10 @@
 """The journal's file: its tables, and the checks that come before anything is written to it."""
 
+import os
 import secrets
 import sqlite3
-from contextlib import closing
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
 from pathlib import Path
 
 from faintwatch.errors import InputError
@@ -48,13 +50,41 @@ def open_journal(path: Path) -> sqlite3.Connection:
         raise _damaged(path, str(error)) from None
 
 
+class Syncer:
+    """Forces each commit from the system's cache to the disk at once, but on a thread of its own.
+
+    A commit outlasts any crash of the process as it is. Waiting for the disk as well would hold up alarms,
+    and with them every frame, for as long as the slowest card takes.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._log = _companions(path)[0]
+        self._thread = ThreadPoolExecutor(1, "sync")
+        self._is_due = False
+
+    def request(self) -> None:
+        if not self._is_due:
+            self._is_due = True
+            self._thread.submit(self._sync)
+
+    def close(self) -> None:
+        self._thread.shutdown()
+
+    def _sync(self) -> None:
+        self._is_due = False
+        # SQLite keeps no lock on this file, so closing it here releases none.
+        with suppress(OSError), self._log.open("rb") as log:
+            os.fsync(log.fileno())
+
+
 def _connect(path: Path, locking: str) -> sqlite3.Connection:
     # The timeout is short, so that another program's lock makes a write fail and not the server stall.
     connection = sqlite3.connect(path, timeout=0.02)
     try:
         connection.execute(f"PRAGMA locking_mode = {locking}")
         connection.execute("PRAGMA journal_mode = WAL")
-        connection.execute("PRAGMA synchronous = FULL")
+        connection.execute("PRAGMA synchronous = NORMAL")  # `Syncer` does the rest.
+        connection.execute("PRAGMA wal_autocheckpoint = 0")
         connection.execute("SELECT id FROM journal").fetchall()
     except sqlite3.Error:
         connection.close()

@@ -69,10 +69,10 @@ class Lane:
             self._detach(step)
 
     def take_report(self, now: float, interval_s: float) -> Report:
-        """It describes the stream if that is due, or if there is news."""
+        """It describes the stream if there is news, or if that is due and would delay no event."""
         report, self._report = self._report, Report(self.name)
         report.busy = self.busy or bool(self._steps)
-        if not self.busy and (now >= self.describe_at or report.notes):
+        if not self.busy and (report.notes or (now >= self.describe_at and not report.events)):
             self.changed, self.describe_at = False, now + interval_s
             if self._pipeline is not None and self._pipeline.is_open:
                 self._guarded(report, lambda pipeline: pipeline.describe(report))

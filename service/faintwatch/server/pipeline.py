@@ -135,8 +135,8 @@ class Pipeline:
         self._watch = Watch(self.plan, model, None, self._clock, self._disk)
         if saving := self._watch.save_model(now=True):
             saving.result()  # Whoever sees the notice can count on the model to outlast a crash.
-        summary = f"trained on {len(span) / rate_hz:.4g} s; model {model.id}"
-        report.notes.append(Note("trained", ". ".join([summary, *model.notes]), first + len(block)))
+        summary = f"learned the background from {len(span) / rate_hz:.4g} s, as model {model.id}."
+        report.notes.append(Note("trained", " ".join([summary, *model.notes]), first + len(block)))
         if old is None:
             # Nothing has looked at the span yet. This also has the filter settled by the first new sample.
             step = max(SLOT_BYTES // span[0].nbytes, 1)

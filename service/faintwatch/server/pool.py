@@ -1,7 +1,8 @@
 """The worker processes, as the front process sees them.
 
-Workers start as streams need them, and a stream stays with its worker. A worker is sent a round whenever it
-has a free slot. So a frame that finds it idle goes at once, and frames that find it busy go in one batch.
+Two workers start at once and the rest as streams need them. A stream stays with its worker. A worker is sent
+a round whenever it has a free slot, so a frame that finds it idle goes at once, and frames that find it busy
+go in one batch.
 """
 
 import contextlib
@@ -99,11 +100,13 @@ class Pool:
         self._scratch = scratch
         self._on_stored = on_stored
         self._places: dict[Stream, Worker] = {}
-        self._grow()
+        self._has_started = False
+        for _ in range(min(size, 2)):
+            self._grow()
 
     @property
     def ready(self) -> bool:
-        return any(worker.ready for worker in self.workers)
+        return self._has_started and any(worker.ready for worker in self.workers)
 
     @property
     def idle(self) -> bool:
@@ -148,6 +151,7 @@ class Pool:
             self._bury(worker, "died")
             return
         worker.ready, worker.heard = True, time.monotonic()
+        self._has_started = self._has_started or all(worker.ready for worker in self.workers[:2])
         worker.rounds_out -= reply.frees_slot
         for report in reply.reports:
             worker.busy_s += report.seconds

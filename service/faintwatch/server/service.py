@@ -73,7 +73,7 @@ class Service:
         state = StateFolder(settings.state)
         parts.callback(state.close)
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-        # First, so that its imports run alongside the checks.
+        # First, so that the workers' imports run alongside the checks.
         self._pool = Pool(settings.workers or cores, state.path if state.is_temporary else None, self._stored)
         parts.callback(self._pool.close)
         planner = Planner(settings)
@@ -215,5 +215,9 @@ class Service:
 
     def _readiness(self) -> str | None:
         return (
-            "stopping" if self._stopping else self._health() if self._pool.ready else "no worker is running"
+            "stopping"
+            if self._stopping
+            else self._health()
+            if self._pool.ready
+            else "the workers are starting"
         )
