@@ -28,7 +28,7 @@ _ROUTINE_S, _ROUTINE_SPANS = 1800.0, 20
 _MOST_GATHERED_VALUES = 1 << 23
 _DEFAULT_RELEARN_S, _DEFAULT_RELEARN_WINDOWS = 30.0, 50
 # Reviews are this many samples apart, so as not to break up large batches, but within these times.
-_REVIEW_SAMPLES, _REVIEW_S = 1 << 17, (5.0, 60.0)
+_REVIEW_SAMPLES, _REVIEW_S = 1 << 15, (5.0, 60.0)
 
 
 @dataclass
@@ -78,7 +78,8 @@ class Adaptation:
 
     @property
     def due_cell(self) -> int:
-        return min(self._next_review, self.refit_cell)
+        # A refit that is overdue waits for an episode to end, which is a stop of its own.
+        return min(self._next_review, self.refit_cell if self.refit_cell > self._chain.cell else NEVER)
 
     def follow(self, episode: Episode) -> None:
         """Gather in time for an episode that may turn out a lasting change, and call it one when it does."""
@@ -105,7 +106,8 @@ class Adaptation:
                 self._gathering = None
             else:
                 self._gather(gathering)
-                if chain.cell >= self.refit_cell and (successor := self._refit(gathering)):
+                can_swap = gathering.purpose == "change" or chain.episodes.is_quiet
+                if chain.cell >= self.refit_cell and can_swap and (successor := self._refit(gathering)):
                     return successor
         if chain.cell >= self._next_review:
             chain.scanner.learn_spread(self._next_review - self._review_cells)
@@ -145,8 +147,6 @@ class Adaptation:
         usable = np.repeat(~widen(~gathering.usable, margin_cells), chain.layout.cell_samples)
         if gathering.purpose == "change" and chain.episodes.open:
             chain.call_it_a_change(chain.episodes.open)
-        elif not chain.episodes.is_quiet:
-            return None
         try:
             if gathering.purpose == "refresh":
                 self._refresh(gathering, usable)

@@ -31,19 +31,26 @@ class Finding(NamedTuple):
     channels: tuple[int, ...]
 
 
+def _piles_up(values: Array) -> bool:
+    """Whether one value comes far more often than those around it."""
+    levels, counts = np.unique(values, return_counts=True)
+    top = int(counts.argmax())
+    if counts[top] >= 4 and np.count_nonzero(counts > 1) <= 2 < len(levels) / 8:
+        # Finely quantised, since nothing but the two rails repeats.
+        return True
+    near = np.abs(levels - levels[top]) <= 0.03 * (levels[-1] - levels[0])
+    near[max(0, top - 2) : top + 3] = True
+    is_outer = min(counts[:top].sum(), counts[top + 1 :].sum()) < 0.2 * len(values)
+    return bool(is_outer and counts[top] >= 4 + 2 * (counts[near].sum() - counts[top]))
+
+
 def _clipped(x: Array) -> list[int]:
-    """The channels whose samples pile up at their highest or lowest value."""
-    parts = x.view(np.float32)
-    found = np.zeros(parts.shape[1], bool)
-    for side in (parts, -parts):
-        top = side.max(axis=0)
-        at_top = side == top
-        for part in np.flatnonzero(np.count_nonzero(at_top, axis=0) >= 3):
-            below = side[~at_top[:, part], part]
-            # Coarse quantisation repeats the highest value too, but less often than the ones just under it.
-            near = below >= below.max() - 0.03 * (top[part] - below.min()) if len(below) else below
-            found[part] |= np.count_nonzero(at_top[:, part]) >= 3 + 2 * np.count_nonzero(near)
-    return np.flatnonzero(found.reshape(x.shape[1], -1).any(axis=1)).tolist()
+    """The channels that sit on a rail."""
+    parts = np.sort(x.view(np.float32), axis=0)
+    suspects = np.flatnonzero((parts[2:] == parts[:-2]).any(axis=0))
+    return sorted(
+        {int(part) * x.shape[1] // parts.shape[1] for part in suspects if _piles_up(parts[:, part])}
+    )
 
 
 def _rises(x: Array, before: Array, width: int) -> Array:

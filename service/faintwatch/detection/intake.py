@@ -10,13 +10,16 @@ from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.tape import Tape
 
-GOOD, ZERO, STUCK, NON_FINITE = range(4)
+GOOD, ZERO, STUCK, WILD, NON_FINITE = range(5)
 
 _LARGEST = 1e30
 # In standard deviations of the input. A smaller offset costs single precision nothing that matters.
 _LARGE_OFFSET = 16.0
 # A flat run this far from the centre may be a loud event that clips, so it must last longer to be a fault.
 _RAIL = 4.0
+# A value this many standard deviations out, and this many times beyond any other channel's, is a glitch.
+# It cannot wait for a diagnosis, as its rounding error alone would fill a whole block of the filter.
+_WILD, _WILD_CONTRAST = 3e4, 1e3
 
 
 class Intake:
@@ -27,6 +30,8 @@ class Intake:
         self._flat_run = model.habits.flat_run_samples
         self.railed_run_samples = 8 * self._flat_run + model.taps + 4 * model.layout.shortest_samples
         self._deviation = np.sqrt(np.diagonal(model.covariance.truncate(0, 0).coefficients[0]).real)
+        self._deviation[self._deviation == 0] = self._deviation.max()
+        self._tame_energy = min(_LARGEST, float(_WILD * self._deviation.min()) ** 2)
         self.samples = Tape(model.channels, np.complex64 if model.is_complex else np.float32, start)
         """Less `offsets`, and with zero for values that are not finite."""
         self.faults = Tape(model.channels, np.uint8, -(-start // self._step))
@@ -68,11 +73,9 @@ class Intake:
         start, stop = first_step * self._step, stop_step * self._step
         x = self.samples[start:stop]
         flat = x.reshape(-1).view(np.float32)
-        suspect = not np.dot(flat, flat) < np.inf
+        suspect = not np.dot(flat, flat) < self._tame_energy
         if suspect:
-            bad = ~(np.abs(x) < _LARGEST)
-            x[bad] = 0
-            faults[bad.reshape(len(faults), self._step, -1).any(axis=1)] = NON_FINITE
+            self._mark_unreal(x.reshape(len(faults), self._step, -1), faults)
 
         # Any flat run that is long enough holds three equal samples at this spacing.
         recent = self.samples[max(self.samples.start, start - self._flat_run) : stop]
@@ -87,6 +90,17 @@ class Intake:
                 faults > GOOD, np.arange(first_step, stop_step)[:, np.newaxis], self.last_fault_step
             )
             self.last_fault_step = steps.max(axis=0)
+
+    def _mark_unreal(self, steps: Array, faults: Array) -> None:
+        sizes = np.abs(steps)
+        bad = ~(sizes < _LARGEST)
+        steps[bad] = sizes[bad] = 0
+        peaks = sizes.max(axis=1) / self._deviation
+        second = np.sort(peaks, axis=1)[:, -2:-1]
+        wild = (peaks > _WILD) & (peaks > _WILD_CONTRAST * second) & (second > 0)
+        steps.swapaxes(1, 2)[wild] = 0
+        faults[wild] = WILD
+        faults[bad.any(axis=1)] = NON_FINITE
 
     def _mark_flat(self, channel: int, start: int, stop: int, faults: Array) -> None:
         values = self.samples[max(self.samples.start, start - self.railed_run_samples) : stop][:, channel]

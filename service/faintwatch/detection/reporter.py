@@ -9,7 +9,7 @@ import numpy as np
 from faintwatch.design.canceller import Canceller
 from faintwatch.detection.diagnosis import Finding
 from faintwatch.detection.episodes import Episode
-from faintwatch.detection.intake import NON_FINITE, STUCK, ZERO
+from faintwatch.detection.intake import NON_FINITE, STUCK, WILD, ZERO
 from faintwatch.detection.updates import Event, Notice
 from faintwatch.model.model import Model
 from faintwatch.training.checks import name_channels
@@ -20,6 +20,7 @@ _LEAST_FIT = 0.4
 
 _FAULTS = {
     NON_FINITE: "non-finite (NaN or infinite)",
+    WILD: "a huge spike that no other sensor shares",
     ZERO: "zero-filled (dead)",
     STUCK: "stuck at one value",
 }

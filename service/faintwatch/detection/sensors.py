@@ -4,7 +4,7 @@ import math
 
 from faintwatch.detection.chain import Chain
 from faintwatch.detection.episodes import Episode
-from faintwatch.detection.intake import NON_FINITE
+from faintwatch.detection.intake import NON_FINITE, WILD
 from faintwatch.detection.roster import Stretch
 
 # A returning channel may raise the statistic by this share, or by five standard deviations if that is more.
@@ -30,7 +30,7 @@ def withhold(chain: Chain, stretch: Stretch, stop: int, announced_until: int) ->
     chain.closed(chain.episodes.withhold(stop))
     chain.sound_since = stop
     if leaving:
-        _leave_out(chain, leaving, "non-finite" if stretch.fault == NON_FINITE else "stuck")
+        _leave_out(chain, leaving, {NON_FINITE: "non-finite", WILD: "noisy"}.get(stretch.fault, "stuck"))
 
 
 def leave_out_if_lasting(chain: Chain, episode: Episode) -> None:

@@ -16,6 +16,8 @@ from faintwatch.statistic.thresholds import Calibration, pearson_quantile, thres
 # The spread is learned from values cut off here, so that events too faint to report hardly move it.
 _CLIP_DEVIATIONS = 3.0
 _FIRST_SPREAD_WINDOWS, _SPREAD_WINDOWS = 1000, 8000
+# In standard errors.
+_SURE = 4.0
 _QUANTILES = (np.arange(200) + 0.5) / 200
 
 
@@ -124,7 +126,11 @@ class Bank:
                 )
                 power = np.mean(np.clip(deviations, -_CLIP_DEVIATIONS, _CLIP_DEVIATIONS) ** 2, axis=1)
                 count = means.shape[1] / 2
-                gain = count / (count + self._spread_support[index])
-                self._variance_ratio[index] *= 1 + gain * (power / self._clipped_power[index] - 1)
+                change = power / self._clipped_power[index] - 1
+                # A change that chance cannot explain is followed at once.
+                sure = 1 - _SURE**2 * (2 / count) / (change**2 + 1e-30)
+                self._variance_ratio[index] *= 1 + change * np.maximum(
+                    count / (count + self._spread_support[index]), sure
+                )
                 self._spread_support[index] = min(self._spread_support[index] + count, _SPREAD_WINDOWS)
         self._update()

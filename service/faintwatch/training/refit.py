@@ -51,7 +51,7 @@ def refresh(
     if 2 * fresh_samples < split or np.count_nonzero(before.clean) < 4 * layout.window_cells[0]:
         return None
     with one_thread():
-        fresh = estimate_covariance(x[:split], usable[:split], recipe.order)
+        fresh = estimate_covariance(x[:split], usable[:split], model.covariance.last_lag)
         old = model.covariance * (rough_power(fresh, active) / rough_power(model.covariance, active))
         remembered = min(model.fitted_samples, model.training_samples)
         scales = None

@@ -25,6 +25,7 @@ from faintwatch.training.tuning import Tuner, Wishes, affordable_folds, longest_
 
 # If more of the span than this stands out, it is the background that is restless.
 _MOST_LEFT_OUT = 0.35
+_KEPT_LAGS = 64
 _REPLAY_SAMPLES = 1 << 18
 
 
@@ -165,7 +166,9 @@ def fit(
         else:
             left_out &= ~folds.usable
 
-    covariance = estimate_covariance(folds.x, folds.usable, recipe.order)
+    # Prediction may need fewer lags than the covariance has, but people who read it want those too.
+    max_lag = max(recipe.order, min(recipe.taps, _KEPT_LAGS, n_samples // 200))
+    covariance = estimate_covariance(folds.x, folds.usable, max_lag)
     spectrum = Spectrum(covariance, recipe.estimator, recipe.order, layout, folds.active)
     canceller = design_canceller(spectrum, recipe, layout, signatures)
     replay = measure(
