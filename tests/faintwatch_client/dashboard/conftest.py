@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 
 from faintwatch.recordings.clips import write_clip
-from faintwatch_client.dashboard import Dashboard
+from faintwatch_client.dashboard import Dashboard, board
+from tests.support.server import wait_for
 
 
 @pytest.fixture
-def dashboard(server):
+def dashboard(server, monkeypatch):
+    monkeypatch.setattr(board, "_STATUS_LATE_S", 1000)  # The mock sends a status once, not every second.
     with Dashboard(server.events, listen="127.0.0.1:0", allowed_hosts=["Wall.example"]) as dashboard:
+        wait_for(lambda: dashboard._board.snapshot()["servers"][0]["state"] == "up")
         yield dashboard
 
 
