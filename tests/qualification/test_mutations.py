@@ -12,6 +12,7 @@ from tests.support.server import PATIENCE_S, Server
 from tests.support.traffic import Listener, Sender, header, model_file, scene, scene_model, spans
 
 COUNT = 100_000 if os.environ.get("FAINTWATCH_FULL_SIZE") else 10_000
+NAMES = "given", "self-taught"
 ODD_VALUES = [
     *(None, True, False, 0, 1, -1, 2, 3, 255, 2**31, 2**32, 2**62 - 1, 2**63 - 1, 2**64 - 1, -(2**63)),
     *(
@@ -59,7 +60,7 @@ def mutate(rng, fields, payload=None):
 
 def test_no_crash_and_a_healthy_stream_is_untouched(tmp_path):
     rng = random.Random(0)
-    x, other = scene(12, np.arange(0.7, 12, 0.9)), scene(4, take=2)
+    x, other = scene(12, np.arange(0.7, 12, 0.9)), scene(1, take=2)
     requests = [
         {"v": 1, "op": "status", "stream": "given"},
         {"v": 1, "op": "events", "after": 0, "limit": 5, "stream": "given", "since_ns": 0, "newest": False},
@@ -69,7 +70,7 @@ def test_no_crash_and_a_healthy_stream_is_untouched(tmp_path):
     model = model_file(tmp_path)
     settings = f"""
         max_streams = 40
-        train_for = '20000smp'
+        train_for = '1500smp'
         streams.given.model = '{model}'
         streams.the-healthy-one.model = '{model}'
     """
@@ -93,18 +94,28 @@ def test_no_crash_and_a_healthy_stream_is_untouched(tmp_path):
                 asker.send_multipart(mutate(rng, rng.choice(requests)))
                 answers.append(msgpack.unpackb(asker.recv())["ok"])
             else:
-                # A new run now and then, since a wild sample number makes what follows it late.
-                block = other[index * 32 % len(other) :][:32]
-                extras = {"run": index // 50, "time_ns": None, "scale": None, "end": index % 50 == 49}
-                fields = header(rng.choice(["given", "self-taught"]), index * 32, block, **extras)
+                start = index % 40 * 64
+                block, extras = other[start : start + 64], {"time_ns": None, "scale": None, "end": None}
+                extras |= {"run": None} if index % 400 == 1 else {}
+                fields = header(NAMES[index // 40 % 2], start, block, **extras)
                 faulty.socket.send_multipart(mutate(rng, fields, block.tobytes()))
+            if index % 40 == 39:  # A wild sample number makes all that follows it late, so begin again often.
+                faulty.frame(NAMES[index // 40 % 2], 0, other[:0], end=True)
+                faulty.frame(NAMES[index // 40 % 2], 0, other[:64])
         status = server.wait_processed("the-healthy-one", len(x))
         listener.catch_up()
         assert spans(listener.found("event")) == spans(faintwatch.scan(scene_model(), x))
         assert (status["events"], status["samples_lost"], status["frames_rejected"]) == (13, 0, 0)
         assert 0 < sum(answers) < len(answers)
-        refused, taken = server.metric("frames_rejected_total"), server.metric("frames_total") - 100
-        assert min(refused, taken) > COUNT / 100
+        sent = 100 + COUNT * 3 // 4 + COUNT // 20
+
+        def counts():
+            return server.metric("frames_rejected_total"), server.metric("frames_total")
+
+        # Fewer are seen only if a name lost its place to another, and its counts with it.
+        server.wait(lambda: 0.95 * sent < sum(counts()) <= sent, "the frames to be accounted for")
+        refused, taken = counts()
+        assert min(refused, taken) > sent / 10
         assert server.metric("worker_restarts_total") == 0
         assert "failure" not in server.log
         assert len(server.log.splitlines()) < 3000

@@ -50,6 +50,8 @@ def server(tmp_path_factory):
         channels = '2-5'
         [streams.fading]
         silent_after = '300ms'
+        [streams.dead]
+        silent_after = '1h'
         [streams.expected]
     """
     with Server("--workers=2", state=folder / "state", settings=settings) as server:
@@ -192,6 +194,14 @@ def test_a_gap_is_counted_and_is_no_alarm(server, sender, listener):
     assert onsets_s(events_of(server, "gappy")) == pytest.approx(BURSTS_S, abs=0.02)
     assert server.metric("samples_lost_total", stream="gappy") == 777
     assert [notice["sample"] for notice in listener.wait("notice", stream="gappy", kind="gap")] == [12000]
+
+
+def test_a_dead_array_is_not_reported_as_watching(server, sender, listener):
+    sender.send("dead", np.zeros_like(X))
+    assert "zero" in listener.wait("notice", stream="dead", kind="gap")[0]["message"]
+    server.wait(lambda: server.status("dead")["state"] == "degraded")
+    with live_sender(server.frames, ["dead"], looped_scene(2), speed=4):
+        server.wait(lambda: server.status("dead")["state"] == "watching")
 
 
 def test_repeated_and_overlapping_frames_change_nothing(server, sender, expected):

@@ -108,6 +108,8 @@ class Condition:
     channels: tuple[str, ...] = ()
     level_db: float | None = None
     relearning: bool = False
+    blind: bool = False
+    """True while nearly all results are withheld, as when every channel is dead."""
     statistic: tuple[float, ...] = ()
     threshold: tuple[float, ...] = ()
     peak: tuple[float, ...] = ()

@@ -205,5 +205,5 @@ class Pool:
         self.restarts += 1
         _log.error("worker %d %s; starting another", worker.number, how)
         for stream in worker.streams.values():
-            stream.lose_worker(f"the stream's worker process {how}")
+            stream.lose_worker("failure", f"the stream's worker process {how}")
             self.wake(stream)

@@ -115,6 +115,10 @@ class Service:
         web.start(metrics, self._health, self._readiness)
         for name, address in (sockets.addresses | {"http": f"http://{web.address}/metrics"}).items():
             _log.info("%-8s%s%s", name, address, " (CURVE)" if keys and name != "http" else "")
+        if "ipc://" in settings.frames:
+            _log.warning(
+                "over ipc://, a sender that exits while held back loses its last frames; prefer tcp://"
+            )
         lifetime = " (temporary: give --state to keep events and models)" if state.is_temporary else ""
         _log.info("%-8s%s%s", "state", state.path, lifetime)
 
@@ -158,8 +162,10 @@ class Service:
         self._drain(0.75)
         self._pool.close(patience_s=1.5)
         for stream in fleet.listed():
-            if stream.in_flight:
-                stream.lose_worker("the server stopped" + " during training" * (stream.state == "training"))
+            if stream.in_flight and stream.condition.progress is not None:
+                stream.lose_worker("training", "the server stopped during training")
+            elif stream.in_flight:
+                stream.lose_worker("overload", "the server stopped")
         self._publisher.interrupt()
         self._publisher.heartbeat()
 

@@ -59,7 +59,7 @@ class Stream:
             return "alarm"
         if self.silent:
             return "silent"
-        failing = time.monotonic() < self._degraded_until
+        failing = condition.blind or time.monotonic() < self._degraded_until
         if not failing and (condition.progress is not None or condition.relearning):
             return "training"
         if failing or self._publisher.problems or any(health != "ok" for health in condition.channels):
@@ -182,9 +182,9 @@ class Stream:
         self.in_flight -= report.samples + report.lost
         self.busy = report.busy
 
-    def lose_worker(self, why: str) -> None:
+    def lose_worker(self, kind: str, why: str) -> None:
         """Write off what was in flight, and have the next worker begin where the backlog does."""
-        note = Note("failure", f"{why}; {self._amount(self.in_flight)} were lost with it")
+        note = Note(kind, f"{why}; {self._amount(self.in_flight)} in hand were lost")
         self.apply(Report(self.name, lost=self.in_flight, failed=True, notes=[note]))
         if self.worker_plan is not None:
             self.backlog.put_back(self.worker_plan)

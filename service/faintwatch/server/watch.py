@@ -42,6 +42,8 @@ class Watch:
         self._unsaved = made_s is None
         self._saving: Future[bool] | None = None
         self._save_after = 0.0
+        self._checked = 0, 0
+        self._blind = False
         self._peak = RecentPeak()
         self._gauges: tuple[tuple[float, ...], ...] = (), (), ()
 
@@ -54,9 +56,12 @@ class Watch:
         started = time.perf_counter()
         if not self._running:
             self.detector = self._new_detector(first_sample)
-            self._running = True
+            self._running, self._checked = True, (first_sample, 0)
         elif first_sample > self.detector.next_sample:
-            self._take(self.detector.skip(first_sample - self.detector.next_sample), report)
+            missing = first_sample - self.detector.next_sample
+            # The front process has told of the gap, and knows its cause.
+            self._take((u for u in self.detector.skip(missing) if getattr(u, "kind", "") != "gap"), report)
+            self._checked = self._progress()
             self._evidence.reset()
         self._take(self.detector.process(block), report)
         self._evidence.add(first_sample, block)
@@ -78,6 +83,9 @@ class Watch:
         self._trace(report)
         model, health = self._model, self.detector.health
         statistic, threshold, peak = self._gauges
+        seen, withheld = (now - then for now, then in zip(self._progress(), self._checked, strict=True))
+        if seen > self.history:  # Far more than the edge of a gap or a glitch takes.
+            self._blind, self._checked = withheld > 0.75 * seen, self._progress()
         return Condition(
             model=model.id,
             model_time_s=self._made_s,
@@ -86,6 +94,7 @@ class Watch:
             channels=health.channels,
             level_db=float(health.level_db),
             relearning=bool(health.relearning),
+            blind=self._blind,
             statistic=statistic,
             threshold=threshold,
             peak=peak,
@@ -101,6 +110,9 @@ class Watch:
             self._unsaved, self._save_after = False, time.monotonic() + _SAVE_EVERY_S
         return self._saving
 
+    def _progress(self) -> tuple[int, int]:
+        return self.detector.next_sample, self.detector.health.withheld_samples
+
     def _new_detector(self, first_sample: int) -> Detector:
         """`Detector.reset` would go back to the model as it was before it adapted."""
         options = self._plan.settings.detector_options(self._model.rate_hz)
@@ -112,7 +124,7 @@ class Watch:
                 message = self._message(update)
                 report.events.append(message)
                 self._evidence.note(message, self._model)
-            elif update.kind != "gap":  # The front process has told of it, and knows its cause.
+            else:
                 report.notes.append(Note(update.kind, update.message, update.sample, update.channels))
         if self.detector.model is not self._model:
             if self.detector.model.windows_s != self._model.windows_s:

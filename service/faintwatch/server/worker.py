@@ -5,7 +5,6 @@ import gc
 import mmap
 import os
 import select
-import shutil
 import sys
 import time
 import traceback
@@ -96,7 +95,9 @@ class Worker:
 def _main() -> None:
     def tidy_up() -> None:
         if sys.argv[3]:
-            shutil.rmtree(sys.argv[3], ignore_errors=True)
+            # In a new program, because a thread of this one could still be putting a clip there.
+            remove = "import shutil, sys; shutil.rmtree(sys.argv[1], ignore_errors=True)"
+            os.execv(sys.executable, [sys.executable, "-I", "-c", remove, sys.argv[3]])
 
     connection = attach(tidy_up)
     area = mmap.mmap(int(sys.argv[2]), SLOTS * SLOT_BYTES, access=mmap.ACCESS_READ)
