@@ -29,7 +29,7 @@ from tests.support.traffic import (
     scene,
 )
 
-KILLS = 20 if os.environ.get("FAINTWATCH_FULL_SIZE") else 4
+KILLS, WORKERS = (20, 2) if os.environ.get("FAINTWATCH_FULL_SIZE") else (4, 1)
 BUSY = looped_scene(2, np.arange(0.2, 2, 0.25))
 OPEN_ENDED = scene(1.2, [1.0], burst_samples=4000)
 
@@ -46,7 +46,7 @@ def take(subscriber, count):
     return [{key: value for key, value in message.items() if key != "server"} for message in messages]
 
 
-@pytest.mark.parametrize("server", [2], indirect=True)
+@pytest.mark.parametrize("server", [WORKERS], indirect=True)
 def test_what_anyone_saw_is_in_the_journal_after_many_kills(server):
     moments = random.Random(0)
     with Listener(server.events, ["event/"]) as plain, Subscriber(server.events, after=0) as subscriber:

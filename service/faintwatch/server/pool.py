@@ -7,11 +7,11 @@ go in one batch.
 
 import contextlib
 import logging
+import math
 import mmap
 import os
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 from faintwatch.server.children import Child
@@ -25,6 +25,15 @@ _STREAMS_PER_ROUND = 32
 _ENTRIES_PER_ROUND = 512
 _HUNG_AFTER_S = 120.0
 _RESTART_EVERY_S = 1.0
+
+
+def usable_cores() -> int:
+    """In a container, that is its quota and not the host's count."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        return min(cores, math.ceil(quota / period))
+    return cores
 
 
 class Worker:
@@ -93,12 +102,11 @@ class Worker:
 class Pool:
     """`scratch` is a folder for the workers to remove if the front process is killed."""
 
-    def __init__(self, size: int, scratch: Path | None, on_stored: Callable[[Stored], None]) -> None:
+    def __init__(self, size: int, scratch: Path | None) -> None:
         self.size = size
         self.workers: list[Worker] = []
         self.restarts = 0
         self._scratch = scratch
-        self._on_stored = on_stored
         self._places: dict[Stream, Worker] = {}
         self._has_started = False
         for _ in range(min(size, 2)):
@@ -143,13 +151,14 @@ class Pool:
                 freed += worker.send_round()
         return freed
 
-    def read(self, worker: Worker) -> None:
+    def read(self, worker: Worker) -> list[Stored]:
+        """Take one reply. Returns what it says of clips and models."""
         assert worker.child is not None
         try:
             reply: Reply = worker.child.connection.recv()
         except (EOFError, OSError):
             self._bury(worker, "died")
-            return
+            return []
         worker.ready, worker.heard = True, time.monotonic()
         self._has_started = self._has_started or all(worker.ready for worker in self.workers[:2])
         worker.rounds_out -= reply.frees_slot
@@ -158,8 +167,7 @@ class Pool:
             if stream := worker.streams.get(report.stream):
                 stream.apply(report)
                 self.wake(stream)
-        for stored in reply.stored:
-            self._on_stored(stored)
+        return reply.stored
 
     def tend(self) -> None:
         """Replace workers that have died or hang."""

@@ -3,7 +3,6 @@
 import gc
 import logging
 import math
-import os
 import resource
 import signal
 import sys
@@ -20,12 +19,13 @@ from faintwatch.server.clip_store import ClipStore
 from faintwatch.server.control import Control
 from faintwatch.server.fleet import Fleet
 from faintwatch.server.gnuradio import Source
+from faintwatch.server.housekeeping import Housekeeping
 from faintwatch.server.intake import Intake
-from faintwatch.server.jobs import Note, Stored
+from faintwatch.server.jobs import Note
 from faintwatch.server.journal import Journal
 from faintwatch.server.metrics import Metrics
 from faintwatch.server.planning import Planner
-from faintwatch.server.pool import Pool
+from faintwatch.server.pool import Pool, Worker, usable_cores
 from faintwatch.server.publisher import Publisher
 from faintwatch.server.security import Gatekeeper, load_keys
 from faintwatch.server.sockets import Sockets
@@ -37,7 +37,6 @@ _log = logging.getLogger(__name__)
 
 _TICKS_PER_S = 20
 _STUCK_AFTER_S = 30.0
-_STORAGE_FAULT_S = 60.0
 _POLLIN = int(zmq.POLLIN)
 
 
@@ -68,13 +67,11 @@ class Service:
     """Whatever must be closed goes on `parts`. Nothing stored is changed until all has been checked."""
 
     def __init__(self, settings: Settings, parts: ExitStack) -> None:
-        self._settings = settings
         keys = load_keys(settings)
         state = StateFolder(settings.state)
         parts.callback(state.close)
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         # First, so that the workers' imports run alongside the checks.
-        self._pool = Pool(settings.workers or cores, state.path if state.is_temporary else None, self._stored)
+        self._pool = Pool(settings.workers or usable_cores(), state.path if state.is_temporary else None)
         parts.callback(self._pool.close)
         planner = Planner(settings)
         planner.check_saved(state)
@@ -88,7 +85,8 @@ class Service:
         state.remove_drafts()
         control_address = sockets.addresses["control"].split(",")[0]
         self._publisher = publisher = Publisher(sockets.events, journal, control_address)
-        self._clips = ClipStore(state.clips, settings.keep_clips_for.value, settings.max_clips_bytes)
+        clips = ClipStore(state.clips, settings.keep_clips_for.value, settings.max_clips_bytes)
+        self._housekeeping = Housekeeping(settings, publisher, clips)
         self._fleet = fleet = Fleet(settings, state, planner, publisher, self._pool)
         self._intake = Intake(sockets.frames, fleet)
         self._sources: list[Source] = []
@@ -98,35 +96,27 @@ class Service:
                 parts.callback(self._sources[-1].close)
         release = version("faintwatch")
         may_change = Gatekeeper.is_operator if keys else lambda _: True
-        control = Control(sockets.control, fleet, publisher, self._clips, release, may_change)
+        control = Control(sockets.control, fleet, publisher, clips, release, may_change)
         self._always: dict[Any, Callable[[], object]] = {
             sockets.events: publisher.greet_subscribers,
             sockets.control: control.answer,
         }
         if sockets.gatekeeper is not None:
             self._always[sockets.gatekeeper.socket] = partial(self._authenticate, sockets.gatekeeper)
-        self._storage_faults: dict[str, float] = {}
         self._tick_at = time.monotonic()
         self._ticks = 0
         self._stopping = False
 
         publisher.interrupt()
-        metrics = Metrics(fleet, self._intake, self._pool, publisher, self._clips, release)
+        metrics = Metrics(fleet, self._intake, self._pool, publisher, clips, release)
         web.start(metrics, self._health, self._readiness)
-        for name, address in (sockets.addresses | {"http": f"http://{web.address}/metrics"}).items():
-            _log.info("%-8s%s%s", name, address, " (CURVE)" if keys and name != "http" else "")
-        if "ipc://" in settings.frames:
-            _log.warning(
-                "over ipc://, a sender that exits while held back loses its last frames; prefer tcp://"
-            )
-        lifetime = " (temporary: give --state to keep events and models)" if state.is_temporary else ""
-        _log.info("%-8s%s%s", "state", state.path, lifetime)
+        _log_places(sockets.addresses | {"http": f"http://{web.address}/metrics"}, state, has_keys=bool(keys))
 
     def turn(self, *, listen: bool = True) -> None:
         """Wait briefly for anything to do, and do it."""
         intake, pool = self._intake, self._pool
         handlers: dict[Any, Callable[[], object]] = {
-            descriptor: partial(pool.read, worker) for descriptor, worker in pool.by_fd().items()
+            descriptor: partial(self._hear, worker) for descriptor, worker in pool.by_fd().items()
         }
         handlers |= self._always
         wait_s = self._tick_at - time.monotonic()
@@ -178,7 +168,7 @@ class Service:
         """Each stream has its own tick of the second, so that no one tick takes long."""
         self._tick_at = max(self._tick_at + 1 / _TICKS_PER_S, time.monotonic())
         self._ticks += 1
-        phase, settings = self._ticks % _TICKS_PER_S, self._settings
+        phase = self._ticks % _TICKS_PER_S
         streams = [s for s in self._fleet.streams.values() if hash(s.name) % _TICKS_PER_S == phase]
         self._fleet.tend(streams, self._intake.now)
         for stream in filter(self._fleet.is_listed, streams):
@@ -186,31 +176,14 @@ class Service:
         for source in self._sources:
             source.tend()
         if phase == 0:
-            journal = self._publisher.journal
-            journal.tend(settings.keep_events_for.value, settings.max_journal_messages)
-            self._publisher.set_problem("journal", journal.problem)
             self._publisher.heartbeat()
         elif phase == _TICKS_PER_S // 2:
             self._pool.tend()
-            self._clips.prune()
-            for subject, when in list(self._storage_faults.items()):
-                if time.monotonic() - when > _STORAGE_FAULT_S:
-                    del self._storage_faults[subject]
-                    self._publisher.problems.pop(subject, None)
+            self._housekeeping.tend()
 
-    def _stored(self, stored: Stored) -> None:
-        if stored.kind == "skipped clip":
-            self._clips.skipped += 1
-            self._publisher.notice(stored.path.parent.name, Note("overload", str(stored.problem)))
-            return
-        subject = f"{stored.kind}s"
-        self._publisher.set_problem(subject, stored.problem)
-        if stored.problem is not None:
-            self._storage_faults[subject] = time.monotonic()
-            self._clips.skipped += stored.kind == "clip"
-        elif stored.kind == "clip":
-            self._clips.add(stored.path, stored.n_bytes, time.time())
-            self._clips.prune()
+    def _hear(self, worker: Worker) -> None:
+        for stored in self._pool.read(worker):
+            self._housekeeping.note(stored)
 
     def _authenticate(self, gatekeeper: Gatekeeper) -> None:
         if refusal := gatekeeper.answer():
@@ -220,10 +193,15 @@ class Service:
         return "the main loop is stuck" if time.monotonic() - self._tick_at > _STUCK_AFTER_S else None
 
     def _readiness(self) -> str | None:
-        return (
-            "stopping"
-            if self._stopping
-            else self._health()
-            if self._pool.ready
-            else "the workers are starting"
-        )
+        if self._stopping:
+            return "stopping"
+        return self._health() if self._pool.ready else "the workers are starting"
+
+
+def _log_places(addresses: dict[str, str], state: StateFolder, *, has_keys: bool) -> None:
+    for name, address in addresses.items():
+        _log.info("%-8s%s%s", name, address, " (CURVE)" if has_keys and name != "http" else "")
+    lifetime = " (temporary: give --state to keep events and models)" if state.is_temporary else ""
+    _log.info("%-8s%s%s", "state", state.path, lifetime)
+    if "ipc://" in addresses["frames"]:
+        _log.warning("over ipc://, a sender that exits while held back loses its last frames; prefer tcp://")
