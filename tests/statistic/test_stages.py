@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from faintwatch.polymat import PolyMatrix
-from faintwatch.statistic.convolver import Convolver
+from faintwatch.statistic.convolver import Convolver, compiled_kernel
 from faintwatch.statistic.energy import EnergyMeter
 from faintwatch.statistic.layout import plan_layout
 from faintwatch.statistic.level import LevelTracker
@@ -35,6 +35,17 @@ def test_overlap_save_equals_direct_convolution(is_complex, taps, count):
     assert_single_precision(Convolver(coefficients).process(x), direct(coefficients, x))
 
 
+@pytest.mark.parametrize("is_complex", [False, True])
+@pytest.mark.parametrize(("taps", "count"), [(2, 769), (33, 1600), (64, 50_001), (700, 30_000)])
+def test_the_compiled_kernel_equals_it_too(is_complex, taps, count):
+    pytest.importorskip("numba")
+    coefficients, x = noise(0, (taps, 2, 3), is_complex), noise(1, (count + taps - 1, 3), is_complex)
+    assert compiled_kernel()
+    convolver = Convolver(coefficients)
+    assert_single_precision(convolver.process(x, count, position=0), direct(coefficients, x))
+    assert convolver._compiled
+
+
 @settings(max_examples=20)
 @given(
     st.booleans(),
@@ -48,7 +59,7 @@ def test_partitioned_overlap_save_equals_it_too_whatever_the_calls(is_complex, t
         stop = position + 70 * abs(count)
         if count > 0:
             assert_single_precision(
-                convolver.process(x[position : stop + taps - 1], position), expected[:, position:stop]
+                convolver.process(x[position : stop + taps - 1], None, position), expected[:, position:stop]
             )
         position = stop
 
@@ -76,12 +87,13 @@ def test_a_tone_lands_in_the_band_that_names_it(is_complex, tone_hz):
 
 def test_scores_are_window_means_over_thresholds():
     bank = scenes.model(bank=True).bank()
-    values = np.random.default_rng(3).standard_normal((len(bank.weights), 700))
+    values = np.random.default_rng(3).standard_normal((bank.layout.n_bands, 700))
     results = bank.score(values, 403, 700, np.full(297, np.inf))
-    for cells, thresholds, (ends, _, _, best) in zip(
-        bank.layout.window_cells, bank.thresholds, results, strict=True
-    ):
-        expected = [np.max(values[:, end - cells : end].mean(axis=1) / thresholds) for end in ends]
+    for cells, thresholds, scores in zip(bank.layout.window_cells, bank.thresholds, results, strict=True):
+        ends, best = scores.ends, scores.best()
+        expected = [
+            np.max(bank.weights @ values[:, end - cells : end].mean(axis=1) / thresholds) for end in ends
+        ]
         assert ends[0] > 403 >= ends[0] - ends.step
         np.testing.assert_allclose(best, expected, atol=1e-9)
 

@@ -24,7 +24,7 @@ Purpose = Literal["refresh", "change", "return"]
 
 _DRIFT_DB = 0.3
 # Even with no such evidence, as when an interferer has gone quiet, the covariance is checked this often.
-_ROUTINE_S, _ROUTINE_SPANS = 1800.0, 20
+_ROUTINE_S, _ROUTINE_SPANS = 1800.0, 200
 _MOST_GATHERED_VALUES = 1 << 23
 _DEFAULT_RELEARN_S, _DEFAULT_RELEARN_WINDOWS = 30.0, 50
 # Reviews are this many samples apart, so as not to break up large batches, but within these times.

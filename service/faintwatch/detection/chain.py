@@ -62,8 +62,10 @@ class Filter:
     def energy(self, intake: Intake, start: int, stop: int) -> Array:
         """(n_columns, n_cells), for the cells from `start` to `stop`."""
         first, last = start * self._cell_samples, stop * self._cell_samples
-        x = intake.samples[first - self.meter.lag_samples : last + self.meter.lead_samples]
-        return self.meter.process(x, first)
+        earliest = max(intake.samples.start, first - self.meter.lag_samples - self.meter.convolver.size)
+        return self.meter.process(
+            intake.samples[earliest : last + self.meter.lead_samples], last - first, first
+        )
 
     def relative_db(self, level: Array) -> float:
         """Each column's `level` over what the model expects, as one figure for the whole band."""

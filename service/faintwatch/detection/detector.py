@@ -17,7 +17,7 @@ from faintwatch.polymat.matrix import Array, whole_number
 from faintwatch.training.checks import as_samples, positive
 
 # Input is worked through in pieces of about this many values, which bounds memory and suits the cache.
-_PIECE_VALUES = 1 << 18
+_PIECE_VALUES, _PIECE_SAMPLES = 1 << 19, 1 << 14
 
 
 class Detector:
@@ -59,7 +59,9 @@ class Detector:
 
     def _begin(self, handover: Handover, position: int) -> None:
         self._watch = Watch(handover, self._options, position, self._reporter, self._traces)
-        self._piece_samples = max(_PIECE_VALUES // handover.model.channels, 16 * handover.model.taps)
+        self._piece_samples = max(
+            _PIECE_VALUES // handover.model.channels, 48 * handover.model.taps, _PIECE_SAMPLES
+        )
 
     def _restart(self, position: int) -> None:
         self._withheld_samples += self._watch.withheld_samples

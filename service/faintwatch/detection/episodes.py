@@ -89,9 +89,8 @@ class Episodes:
         scores = scanner.score(stop, self._floor, EVENT if episode else QUIET)
         if not self._trigger and not (episode and episode.kind == "event"):
             limit = max(1.0, _ESCALATION * episode.judged_score) if episode else 1.0
-            crossings = [
-                s.ends[int(np.argmax(s.best > limit))] for s in scores if s.best.max(initial=0) > limit
-            ]
+            passed = [(each.ends, each.best() > limit) for each in scores if each.may_pass(limit)]
+            crossings = [ends[int(over.argmax())] for ends, over in passed if over.any()]
             if crossings:
                 self._trigger = min(crossings), Peak(0.0, 0, 0, 0, 0.0)
                 stop = min(stop, min(crossings) + self._wait_cells)
@@ -146,8 +145,11 @@ class Episodes:
         self._floor = self._scanner.cell
 
     def _higher(self, peak: Peak, scores: list[Scores]) -> Peak:
-        for window, (ends, groups, _, best) in enumerate(scores):
-            scored = best[: len(range(ends.start, self._scanner.cell + 1, ends.step))]
+        for window, each in enumerate(scores):
+            if not each.may_pass(peak.score):
+                continue
+            ends, groups = each.ends, each.groups
+            scored = each.best()[: len(range(ends.start, self._scanner.cell + 1, ends.step))]
             if scored.max(initial=0) > peak.score:
                 index = int(scored.argmax())
                 group = int(groups[:, index].argmax())
@@ -161,7 +163,7 @@ class Episodes:
         (trigger, peak), scanner, self._trigger = self._trigger, self._scanner, None
         reach = trigger - min(2 * self._windows[peak.window], self._windows[-1] + self._windows[0] // 2)
         first = max(self._floor, scanner.values.start, reach)
-        values = scanner.values[first : scanner.cell][:, peak.group]
+        values = scanner.group_values(peak.group, first, scanner.cell)
         shortest = min(self._windows[0], len(values))
         loudest = np.convolve(values, np.ones(shortest) / shortest, "valid").max()
         sums = np.concatenate([[0], np.cumsum(values - max(_drift(peak.value), _RINGING * loudest))])
@@ -191,7 +193,7 @@ class Episodes:
         """Move the stop on, if the cells after it hold evidence of their own."""
         scanner, peak, since = self._scanner, episode.peak, self._checked
         self._checked = scanner.cell
-        episode.next_check = scanner.cell + max(self._windows[0], self._windows[peak.window] // 2)
+        episode.next_check = scanner.cell + self._holding_window(episode)
         if since == scanner.cell:
             return False
         floor = max(self._floor, episode.stop)
@@ -199,22 +201,28 @@ class Episodes:
             scanner.bank.thresholds[peak.window, peak.group] / scanner.bank.spread[peak.window, peak.group]
         )
         hold = max(_HOLD_SHARE, _HOLD_DEVIATIONS / deviations)
-        for window, (ends, groups, caution, best) in enumerate(scanner.rescore(since, scanner.cell, floor)):
-            held = (groups[peak.group] * caution > hold) & (window == peak.window)
-            if len(crossings := np.flatnonzero(held | (best > 1))):
+        for window, each in enumerate(scanner.rescore(since, scanner.cell, floor)):
+            if not each.may_pass(min(hold, 1) if window == peak.window else 1):
+                continue
+            ends, groups = each.ends, each.groups
+            held = (each.of(peak.group) > hold) & (window == peak.window)
+            if len(crossings := np.flatnonzero(held | (each.best() > 1))):
                 index = int(crossings[-1])
                 group = peak.group if held[index] else int(groups[:, index].argmax())
                 first = max(floor, ends[index] - self._windows[window])
                 drift = _drift(scanner.bank.thresholds[window, group] * hold)
-                sums = np.cumsum(scanner.values[first : ends[index]][:, group] - drift)
+                sums = np.cumsum(scanner.group_values(group, first, ends[index]) - drift)
                 # After a burst so loud that the rest vanishes in the sum, the first maximum is still its end.
                 self._move_stop(episode, first + int(sums.argmax()) + 1)
                 return True
         return False
 
-    def _deadline(self, episode: Episode) -> int:
+    def _holding_window(self, episode: Episode) -> int:
         # The shortest window alone would split a bouncing impact into several events.
-        window = self._windows[min(max(episode.peak.window, 1), len(self._windows) - 1)]
+        return self._windows[min(max(episode.peak.window, 1), len(self._windows) - 1)]
+
+    def _deadline(self, episode: Episode) -> int:
+        window = self._holding_window(episode)
         holdoff = min(
             max((episode.stop - episode.start) // 2, _LEAST_HOLDOFF * window), _MOST_HOLDOFF * window
         )

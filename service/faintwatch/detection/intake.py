@@ -43,14 +43,13 @@ class Intake:
 
     def append(self, block: Array) -> None:
         rows = self.samples.grow(len(block))
-        with np.errstate(over="ignore", invalid="ignore"):
-            if self._has_offsets:
-                np.subtract(block, self.offsets, out=rows, casting="unsafe")
-            else:
-                rows[:] = block
-            if self._unset:
-                self._take_offsets(block, rows)
-            self._screen()
+        if self._has_offsets:
+            np.subtract(block, self.offsets, out=rows, casting="unsafe")
+        else:
+            rows[:] = block
+        if self._unset:
+            self._take_offsets(block, rows)
+        self._screen()
 
     def _take_offsets(self, block: Array, rows: Array) -> None:
         """A channel's first real sample stands for its DC, which must go before precision is lowered."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.bank import Bank, Scores
-from faintwatch.statistic.level import LevelTracker, memory_cells
+from faintwatch.statistic.level import Levels, LevelTracker, memory_cells
 from faintwatch.statistic.tape import Tape
 
 WITHHELD, EVENT, QUIET = range(3)
@@ -29,14 +29,14 @@ class Scanner:
         self._learned_ticks = -(-cell // self._tick)
         self._learn_from = cell
         self._now = self._tracker.now
-        self._states: Array | None = None
+        self._ahead: tuple[Levels, Array] | None = None
         self.undecided_cells = self._tracker.delay_ticks * self._tick
         """A cell further back than this keeps its state for good."""
         self.kept_cells = max(_LEAST_SPREAD_CELLS, memory_cells(bank.layout) + self.undecided_cells)
         self.energy = Tape(len(level), np.float32, cell, "F")
         """May run ahead of `cell`."""
-        self.values = Tape(len(bank.weights), np.float64, cell, "F")
-        """Each group's energy over its level, less one."""
+        self.values = Tape(len(level), np.float64, cell, "F")
+        """Each column's energy over its level, less one."""
         self.states = Tape(1, np.uint8, cell)
         self._support = Tape(1, np.float64, cell)
 
@@ -63,23 +63,30 @@ class Scanner:
         self.states.grow(count)[:] = state
         due = (stop - 1) // self._tick - self._tracker.delay_ticks
         if not self._tracking or due <= self._learned_ticks:
-            self._states = None
+            self._ahead = None
             self._support.grow(count)[:] = self._now.support_cells if self._tracking else np.inf
             return 1 / self._now.level, self.values.grow(count).T
         span = slice(self._learned_ticks * self._tick, due * self._tick)
         learnable = self.states[span][:, 0] == QUIET
         learnable[: max(0, self._learn_from - span.start)] = False
-        levels, self._states = self._tracker.follow(self.energy[span].T, learnable)
-        changes = (np.arange(self._learned_ticks, due + 2) + self._tracker.delay_ticks) * self._tick
-        changes[0] = self.cell
-        repeats = np.diff(changes.clip(self.cell, stop))
-        self._support.grow(count)[:, 0] = np.repeat(levels.support_cells, repeats)
-        return np.repeat(1 / levels.level, repeats, axis=1), self.values.grow(count).T
+        levels, _ = self._ahead = self._tracker.follow(self.energy[span].T, learnable)
+        # The level changes where a tick begins. Of the ticks that are due, some may only just have become so.
+        repeats = np.full(len(levels.support_cells), self._tick)
+        first = self.cell // self._tick - self._tracker.delay_ticks - self._learned_ticks
+        repeats[: max(0, first)] = 0
+        repeats[max(0, first)] -= self.cell % self._tick + min(0, first) * self._tick
+        repeats[-1] -= -stop % self._tick
+        self._support.grow(count)[:, 0] = levels.support_cells.repeat(repeats)
+        return (1 / levels.level).repeat(repeats, axis=1), self.values.grow(count).T
+
+    def group_values(self, group: int, start: int, stop: int) -> Array:
+        return np.asarray(self.values[start:stop] @ self.bank.weights[group])
 
     def score(self, stop: int, floor: int, state: int) -> list[Scores]:
         """Score the cells up to `stop`, taking them to be in `state`. Windows reach no further back than `floor`."""
         inverse, values = self._grow(stop, state)
-        np.subtract(self.bank.weights @ (self.energy[self.cell : stop].T * inverse), 1, out=values)
+        np.multiply(self.energy[self.cell : stop].T, inverse, out=values)
+        values -= 1
         return self.rescore(self.cell, stop, floor)
 
     def rescore(self, start: int, stop: int, floor: int) -> list[Scores]:
@@ -90,11 +97,13 @@ class Scanner:
         ticks = (stop - 1) // self._tick - self._tracker.delay_ticks - self._learned_ticks
         if ticks > 0:
             self._learned_ticks += ticks
-            if self._states is not None:
-                self._tracker.keep(self._states[:, :, ticks])
-                self._now = self._tracker.now
-        for tape in (self.values, self.states, self._support):
-            tape.rewind(stop)
+            if self._ahead:
+                (level, support_cells), states = self._ahead
+                self._tracker.keep(states[:, :, ticks])
+                self._now = Levels(level[:, ticks : ticks + 1], support_cells[ticks : ticks + 1])
+        if stop < self.values.stop:
+            for tape in (self.values, self.states, self._support):
+                tape.rewind(stop)
         self.cell = stop
 
     def withhold(self, stop: int) -> None:

@@ -13,6 +13,7 @@ from faintwatch.statistic.level import memory_cells
 from faintwatch.statistic.tape import Tape
 
 _MOST_STEPS_PER_SECOND = 500
+_BATCH_S, _BATCH_SAMPLES = 0.25, 1 << 16
 _LEVEL_ROWS = 8
 _DC_STEPS = 31
 _MOST_WAITING_STEPS = 1 << 18
@@ -28,27 +29,51 @@ class Tracer:
         self.step_cells = max(
             layout.window_cells[0], int(model.rate_hz / _MOST_STEPS_PER_SECOND / layout.cell_samples)
         )
+        per_second = model.rate_hz / layout.cell_samples
+        self.batch_cells = max(
+            self.step_cells, min(int(_BATCH_S * per_second), _BATCH_SAMPLES // layout.cell_samples)
+        )
+        """Scores wait until this many cells can be worked up together."""
+        self._waiting: list[list[Scores]] = []
+        self._stop = cell
         self._scores = Tape(len(layout.windows_s), np.float32, cell, "F")
         self._latest = np.zeros(len(layout.windows_s))
         self._dc_steps = max(1, 4 * memory_cells(layout) // self.step_cells)
         self._dc: Array | None = None
 
-    def add(self, scores: list[Scores] | None, stop: int) -> None:
-        """Record the cells up to `stop`; None if they were withheld."""
-        start = self._scores.stop
-        rows = self._scores.grow(stop - start).T
-        if scores is None:
-            rows[:], self._latest[:] = np.nan, 0
-            return
-        for row, (ends, _, _, best), latest in zip(rows, scores, self._latest, strict=True):
-            # A window's score stands until it is next evaluated.
-            first = ends.start - 1 - start
-            row[:first] = latest
-            row[first:] = np.repeat(best, ends.step)[: max(0, len(row) - first)]
-        self._latest = rows[:, -1].copy()
+    def add(self, scores: list[Scores], stop: int) -> None:
+        """Record the cells up to `stop`."""
+        self._waiting.append(scores)
+        self._stop = stop
+        # Scores that ran ahead of `stop` will be made again, so the next ones do not follow on from these.
+        if any(each.ends and each.ends[-1] > stop for each in scores):
+            self._work_up()
 
-    def report(self, samples: Tape, threshold: Array) -> None:
-        """Queue the whole steps that are not yet reported."""
+    def withhold(self, stop: int) -> None:
+        self._work_up()
+        self._scores.grow(stop - self._stop)[:], self._latest[:], self._stop = np.nan, 0, stop
+
+    def _work_up(self) -> None:
+        """Give every cell the latest score of each window."""
+        if not self._waiting:
+            return
+        start = self._scores.stop
+        rows = self._scores.grow(self._stop - start).T
+        for row, parts, latest in zip(rows, zip(*self._waiting, strict=True), self._latest, strict=True):
+            whole = parts[0]._replace(
+                groups=np.concatenate([part.groups for part in parts], axis=1),
+                support_cells=np.concatenate([part.support_cells for part in parts]),
+            )
+            first = whole.ends.start - 1 - start
+            row[:first] = latest
+            row[first:] = whole.best().repeat(whole.ends.step)[: max(0, len(row) - first)]
+        self._latest, self._waiting = rows[:, -1].copy(), []
+
+    def report(self, samples: Tape, threshold: Array, now: bool = False) -> None:
+        """Queue the whole steps that are not yet reported, if there are enough of them or `now` is set."""
+        if not now and self._stop - self._scores.start < self.batch_cells:
+            return
+        self._work_up()
         start = self._scores.start
         steps = (self._scores.stop - start) // self.step_cells
         if not steps:
@@ -67,14 +92,13 @@ class Tracer:
     def _input_db(self, x: Array, steps: int) -> Array:
         """Each step's level, from a few of its rows."""
         rows = x.reshape(steps, -1, x.shape[1])[:, :: max(1, len(x) // steps // _LEVEL_ROWS)].view(np.float32)
-        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-            # A median, so that a loud event does not pass for DC in the quiet steps around it.
-            means = np.sort(rows[:: -(-steps // _DC_STEPS)].mean(axis=1), axis=0)
-            dc = means[len(means) // 2]
-            self._dc = dc if self._dc is None else self._dc + min(1, steps / self._dc_steps) * (dc - self._dc)
-            centred = rows.reshape(steps, -1) - np.tile(self._dc, rows.shape[1])
-            power = np.vecdot(centred, centred) / (rows.shape[1] * x.shape[1])
-            return np.asarray(10 * np.log10(power.clip(1e-38, 1e38)), np.float32)
+        # A median, so that a loud event does not pass for DC in the quiet steps around it.
+        means = np.sort(rows[:: -(-steps // _DC_STEPS)].mean(axis=1), axis=0)
+        dc = means[len(means) // 2]
+        self._dc = dc if self._dc is None else self._dc + min(1, steps / self._dc_steps) * (dc - self._dc)
+        centred = rows.reshape(steps, -1) - np.tile(self._dc, rows.shape[1])
+        power = np.vecdot(centred, centred) / (rows.shape[1] * x.shape[1])
+        return np.asarray(10 * np.log10(power.clip(1e-38, 1e38)), np.float32)
 
 
 class TraceQueue:

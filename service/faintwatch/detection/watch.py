@@ -42,7 +42,7 @@ class Watch:
         cells = max(
             chain.roster.probe_cells, chain.scanner.undecided_cells + 2 * windows[-1] + 6 * windows[0]
         )
-        cells += chain.timing.step_cells + (self._tracer.step_cells if self._tracer else 0)
+        cells += chain.timing.step_cells + (self._tracer.batch_cells if self._tracer else 0)
         self._kept_samples = cells * chain.layout.cell_samples + model.taps + chain.intake.railed_run_samples
         self.withheld_samples = 0
         self.successor: Model | None = None
@@ -70,6 +70,8 @@ class Watch:
         is_suspect = chain.finding is not None or chain.roster.is_wavering(chain.cell)
         return is_suspect or due * chain.layout.cell_samples <= self.position + n_samples
 
+    # Broken input overflows. That is found and dealt with, so NumPy need not warn of it.
+    @np.errstate(over="ignore", invalid="ignore")
     def process(self, block: Array, announced: bool = False) -> int:
         """Returns how many samples were used: all, unless `successor` is set.
 
@@ -113,7 +115,8 @@ class Watch:
                     self._score(stretch, stop)
             self._attend()
         if self._tracer:
-            self._tracer.report(chain.intake.samples, chain.bank.threshold_deviations)
+            is_last = self.successor is not None or self._announced_until == self.position
+            self._tracer.report(chain.intake.samples, chain.bank.threshold_deviations, now=is_last)
         chain.scanner.forget()
         chain.intake.forget(chain.scored_position - self._kept_samples)
 
@@ -143,7 +146,7 @@ class Watch:
         sensors.withhold(chain, stretch, stop, self._announced_until)
         self.withheld_samples += chain.scored_position - start
         if self._tracer:
-            self._tracer.add(None, chain.cell)
+            self._tracer.withhold(chain.cell)
 
     def _attend(self) -> None:
         chain = self.chain

@@ -4,6 +4,7 @@ Each is the likelihood ratio for a white Gaussian transient in whitened noise, w
 window's energy. A *score* is a test's value over its threshold, so an alarm is a score above 1.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -18,24 +19,43 @@ _CLIP_DEVIATIONS = 3.0
 _FIRST_SPREAD_WINDOWS, _SPREAD_WINDOWS = 1000, 8000
 # In standard errors.
 _SURE = 4.0
-_QUANTILES = (np.arange(200) + 0.5) / 200
+_MOST_REVIEWED_WINDOWS = 512
 
 
 class Scores(NamedTuple):
     """One window's results."""
 
+    window_cells: int
     ends: range
     """The cell after the last of each evaluation."""
     groups: Array
-    """(n_groups, n): each group's score against a level that is known exactly."""
-    caution: Array
-    """(n,): the factor that allows for the level being an estimate."""
-    best: Array
-    """(n,): the highest score of any group, with that allowance."""
+    """(n_groups, n): each group's score, were the level known exactly."""
+    support_cells: Array
+    """(n,): how many cells the level rests on."""
+
+    def of(self, group: int) -> Array:
+        """(n,): a group's score, allowing for the level being an estimate."""
+        return np.asarray(self.groups[group] * caution(self.window_cells, self.support_cells))
+
+    def best(self) -> Array:
+        """(n,): the highest score of any group, with that allowance."""
+        return np.asarray(self.groups.max(axis=0) * caution(self.window_cells, self.support_cells))
+
+    def may_pass(self, score: float) -> bool:
+        """Cheaper than `best`, and false only if that never passes `score`."""
+        return bool(self.ends and self.groups.max() > score)
 
 
-def caution(window_cells: int, support_cells: Array) -> Array:
-    return np.asarray(1 / np.sqrt(1 + window_cells / support_cells))
+def caution(window_cells: int, support_cells: Array | float) -> Array:
+    return np.asarray((1 + window_cells / support_cells) ** -0.5)
+
+
+@cache
+def _clipped_powers() -> tuple[Array, Array]:
+    """For a range of skews, the mean square of a standardised value once it is cut off."""
+    skews = np.geomspace(0.01, 30, 24)
+    values = pearson_quantile((np.arange(200) + 0.5) / 200, skews[:, np.newaxis])
+    return skews, np.mean(np.minimum(values, _CLIP_DEVIATIONS) ** 2, axis=1)
 
 
 def gaussian_variances(layout: Layout, weights: Array, column_variance: Array) -> Array:
@@ -61,7 +81,7 @@ class Bank:
     ) -> None:
         self.layout = layout
         signatures = len(column_variance) - layout.n_bands
-        self.weights = linalg.block_diag(calibration.weights, np.eye(signatures)).astype(np.float32)
+        self.weights = linalg.block_diag(calibration.weights, np.eye(signatures))
         like = [*range(len(layout.groups)), *[0] * signatures]
         self._variance_ratio = calibration.variance_ratio[:, like]
         self._skew_ratio = calibration.skew_ratio[:, like]
@@ -76,14 +96,14 @@ class Bank:
         self._quantiles = threshold_deviations(
             self.layout, self._calibration, skew, self._false_alarms_per_hour
         )
-        self._skew = skew
-        self._clipped_power: Array | None = None
+        self._clipped_power = np.interp(skew, *_clipped_powers())
         self._update()
 
     def _update(self) -> None:
         self.spread = np.sqrt(self._gaussian * self._variance_ratio)
         self.thresholds = self.spread * self._quantiles
-        self._scales = 1 / (self.thresholds * np.array(self.layout.window_cells)[:, np.newaxis])
+        sums = self.thresholds * np.array(self.layout.window_cells)[:, np.newaxis]
+        self._to_scores = list(self.weights / sums[:, :, np.newaxis])
 
     @property
     def threshold_deviations(self) -> Array:
@@ -93,44 +113,38 @@ class Bank:
     def score(self, values: Array, start: int, stop: int, support_cells: Array) -> list[Scores]:
         """Every evaluation whose last cell is in [start, stop).
 
-        `values`, (n_groups, n_cells), ends at cell `stop`, and earlier cells than it holds count as zero.
+        `values`, (n_columns, n_cells), ends at cell `stop`, and earlier cells than it holds count as zero.
         `support_cells` has one entry for each cell from `start` on.
         """
         longest = self.layout.window_cells[-1]
         values = values[:, -(stop - start + longest) :]
         # Summing in double precision, afresh in each call, keeps a loud burst from blinding later windows.
         sums = np.zeros((len(values), stop - start + longest + 1))
-        np.cumsum(values, axis=1, dtype=float, out=sums[:, sums.shape[1] - values.shape[1] :])
+        np.add.accumulate(values, axis=1, out=sums[:, sums.shape[1] - values.shape[1] :])
         results = []
-        for cells, stride, scales in zip(
-            self.layout.window_cells, self.layout.stride_cells, self._scales, strict=True
+        for cells, stride, to_scores in zip(
+            self.layout.window_cells, self.layout.stride_cells, self._to_scores, strict=True
         ):
-            ends = range(start + stride - start % stride, stop + 1, stride)
-            first = ends.start - start + longest
-            groups = sums[:, first::stride] - sums[:, first - cells : -cells : stride]
-            groups *= scales[:, np.newaxis]
-            factor = caution(cells, support_cells[ends.start - start - 1 :: stride])
-            results.append(Scores(ends, groups, factor, groups.max(axis=0) * factor))
+            skip = stride - start % stride
+            columns = sums[:, skip + longest :: stride] - sums[:, skip + longest - cells : -cells : stride]
+            ends = range(start + skip, stop + 1, stride)
+            results.append(Scores(cells, ends, to_scores @ columns, support_cells[skip - 1 :: stride]))
         return results
 
     def learn_spread(self, values: Array, learnable: Array, support_cells: float) -> None:
-        """Move each test's spread towards that of the quiet cells among `values`, (n_groups, n_cells)."""
-        if self._clipped_power is None:
-            expected = pearson_quantile(_QUANTILES, self._skew[..., np.newaxis])
-            self._clipped_power = np.mean(np.minimum(expected, _CLIP_DEVIATIONS) ** 2, axis=-1)
+        """Move each test's spread towards that of the quiet cells among `values`, (n_columns, n_cells)."""
         for index, cells in enumerate(self.layout.window_cells):
-            means = window_means(values, learnable, cells)
-            if means.shape[1]:
-                deviations = (
-                    means * caution(cells, np.array(support_cells)) / self.spread[index, :, np.newaxis]
-                )
-                power = np.mean(np.clip(deviations, -_CLIP_DEVIATIONS, _CLIP_DEVIATIONS) ** 2, axis=1)
-                count = means.shape[1] / 2
+            first = len(learnable) - min(len(learnable) // cells, _MOST_REVIEWED_WINDOWS) * cells
+            quiet = learnable[first:].reshape(-1, cells).all(axis=1)
+            if count := np.count_nonzero(quiet):
+                means = values[:, first:].reshape(len(values), -1, cells) @ np.full(cells, 1 / cells)
+                scales = caution(cells, support_cells) / self.spread[index, :, np.newaxis]
+                deviations = (self.weights * scales) @ means[:, quiet]
+                power = np.minimum(deviations**2, _CLIP_DEVIATIONS**2).sum(axis=1) / count
                 change = power / self._clipped_power[index] - 1
                 # A change that chance cannot explain is followed at once.
                 sure = 1 - _SURE**2 * (2 / count) / (change**2 + 1e-30)
-                self._variance_ratio[index] *= 1 + change * np.maximum(
-                    count / (count + self._spread_support[index]), sure
-                )
+                slow = count / (count + self._spread_support[index])
+                self._variance_ratio[index] *= 1 + change * np.maximum(slow, sure)
                 self._spread_support[index] = min(self._spread_support[index] + count, _SPREAD_WINDOWS)
         self._update()

@@ -5,24 +5,51 @@ take the cheapest route: batches of long transforms for much input, and for a li
 filter, short transforms against partitions of the filter.
 """
 
+import functools
+import importlib
+import sys
+from typing import TYPE_CHECKING
+
 import numpy as np
-from numpy.lib.stride_tricks import as_strided
 from scipy import fft
 
 from faintwatch.polymat.matrix import Array
 
+if TYPE_CHECKING:
+    from faintwatch.statistic.compiled import CompiledConvolver
+
 _LEAST_PARTITIONED_TAPS = 512
-# Values in one batch of blocks: enough to spread the cost of each bin's matrix product, yet near the cache.
-_BATCH_VALUES = 1 << 17
-_LEAST_BATCH_BLOCKS = 16
+# Blocks in one batch: enough to spread the cost of each bin's matrix product, and few enough for the cache.
+_BATCH_VALUES = 1 << 16
+_BATCH_BLOCKS = 24
+# The compiled kernel takes half a second to load, so it waits until this many values show the work to be heavy.
+_COMPILED_AFTER_VALUES = 1 << 23
+_COMPILED_MOST_TAPS = 1024
+_COMPILED_MODULE = "faintwatch.statistic.compiled"
+
+
+@functools.cache
+def compiled_kernel() -> "type[CompiledConvolver] | None":
+    """The kernel of the extra `faintwatch[fast]`, if that is installed and works here."""
+    try:
+        kernel: type[CompiledConvolver] = importlib.import_module(_COMPILED_MODULE).CompiledConvolver
+    except (ImportError, RuntimeError):  # Numba raises the latter if it has nowhere to keep compiled code.
+        return None
+    return kernel
+
+
+def _ending(x: Array, length: int) -> Array:
+    """The last `length` rows of x, contiguous, with zeros before x if it has fewer."""
+    if length > len(x):
+        return np.concatenate([np.zeros((length - len(x), x.shape[1]), x.dtype), x])
+    return np.ascontiguousarray(x[len(x) - length :])
 
 
 def _blocks(x: Array, count: int, hop: int, size: int) -> Array:
-    """(count, size, channels): overlapping views, of a zero-padded copy if x ends too soon."""
-    missing = (count - 1) * hop + size - len(x)
-    if missing > 0:
-        x = np.concatenate([x, np.zeros((missing, x.shape[1]), x.dtype)])
-    return as_strided(x, (count, size, x.shape[1]), (hop * x.strides[0], *x.strides), writeable=False)
+    """(size, count, channels): overlapping views that end where x does."""
+    x = _ending(x, (count - 1) * hop + size)
+    row, value = x.strides
+    return np.ndarray((size, count, x.shape[1]), x.dtype, x, strides=(row, hop * row, value))
 
 
 class Convolver:
@@ -36,47 +63,69 @@ class Convolver:
         self._coefficients = coefficients.swapaxes(1, 2).astype(np.complex64 if is_complex else np.float32)
         self._forward, self._back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
         self.taps, self.outputs = coefficients.shape[:2]
-        self.size = 1 << (max(64, self.taps * (4 if self.taps <= 2048 else 2)) - 1).bit_length()
+        self.size = (
+            1
+            << (
+                max(64, self.taps * (8 if self.taps <= 256 else 4 if self.taps <= 2048 else 2)) - 1
+            ).bit_length()
+        )
         self._partition = partition_samples if self.taps >= _LEAST_PARTITIONED_TAPS else None
         self._responses: dict[int, Array] = {}
         self._partition_responses: Array | None = None
+        self._compiled: CompiledConvolver | None = None
+        self._heavy_values = 0
         self.reset()
 
     def reset(self) -> None:
         """Forget the spectra of past input that were kept from the last call."""
         self._recent: tuple[int, Array] | None = None
 
-    def process(self, x: Array, position: int | None = None) -> Array:
-        """The (K, len(x) - taps + 1) outputs that need no sample outside x.
+    def process(self, x: Array, count: int | None = None, position: int | None = None) -> Array:
+        """The last `count` outputs, (K, count), that need no sample outside x; by default all of them.
 
-        `position` numbers the first output. Consecutive calls that give it can share work.
+        Earlier samples than those outputs need save a copy. `position` numbers the first output, and lets
+        consecutive calls share work.
         """
-        count = len(x) - self.taps + 1
+        count = len(x) - self.taps + 1 if count is None else count
         hop = self._partition
         if position is not None and hop and count % hop == 0 and count <= min(3 * hop, self.taps // 2):
-            return self._partitioned(x, position, hop)
-        y = np.empty((self.outputs, count), self._coefficients.dtype)
-        hop = self.size - self.taps + 1
-        whole = count // hop * hop
-        batch = hop * max(_LEAST_BATCH_BLOCKS, _BATCH_VALUES // (self.size * x.shape[1]))
-        for start in range(0, whole, batch):
-            stop = min(start + batch, whole)
-            self._batch(x[start : stop + self.taps - 1], self.size, y[:, start:stop])
-        if whole < count:
-            self._batch(x[whole:], 1 << (len(x) - whole - 1).bit_length(), y[:, whole:])
-        return y
+            return self._partitioned(x, count // hop, position, hop)
+        if position is not None and (compiled := self._compiled_for(count)):
+            blocks = -(-count // compiled.hop)
+            y = compiled.process(_ending(x, (blocks - 1) * compiled.hop + compiled.size))
+            return y.reshape(self.outputs, -1)[:, blocks * compiled.hop - count :]
+        size = min(self.size, 1 << (count + self.taps - 2).bit_length())
+        hop = size - self.taps + 1
+        blocks = -(-count // hop)
+        batches = max(1, round(blocks / max(_BATCH_BLOCKS, _BATCH_VALUES // (size * x.shape[1]))))
+        y = np.empty((self.outputs, blocks, hop), self._coefficients.dtype)
+        for batch in range(batches):
+            first, stop = blocks * batch // batches, blocks * (batch + 1) // batches
+            self._batch(
+                _blocks(x[: len(x) - (blocks - stop) * hop], stop - first, hop, size), y[:, first:stop]
+            )
+        return y.reshape(self.outputs, -1)[:, blocks * hop - count :]
 
-    def _batch(self, x: Array, size: int, y: Array) -> None:
+    def _compiled_for(self, count: int) -> "CompiledConvolver | None":
+        size = max(128, 1 << (4 * self.taps - 1).bit_length())
+        # With fewer blocks, most of its lanes would be idle.
+        if count < 6 * size or self.taps > _COMPILED_MOST_TAPS:
+            return None
+        self._heavy_values += count * self._coefficients.shape[1]
+        is_due = self._heavy_values > _COMPILED_AFTER_VALUES or _COMPILED_MODULE in sys.modules
+        if self._compiled is None and is_due and (kernel := compiled_kernel()):
+            self._compiled = kernel(self._coefficients, size)
+        return self._compiled
+
+    def _batch(self, blocks: Array, y: Array) -> None:
+        size = len(blocks)
         if size not in self._responses:
             self._responses[size] = self._forward(self._coefficients, size, axis=0)
-        hop = min(size - self.taps + 1, y.shape[1])
-        spectra = self._forward(_blocks(x, y.shape[1] // hop, hop, size).swapaxes(0, 1), axis=0)
-        mixed = spectra @ self._responses[size]
-        blocks = self._back(mixed.transpose(2, 1, 0), size, axis=2)
-        y.reshape(self.outputs, -1, hop)[:] = blocks[:, :, self.taps - 1 : self.taps - 1 + hop]
+        mixed = self._forward(blocks, axis=0) @ self._responses[size]
+        y[:] = self._back(mixed.transpose(2, 1, 0), size, axis=2)[:, :, self.taps - 1 :]
 
-    def _partitioned(self, x: Array, position: int, hop: int) -> Array:
-        parts, count = -(-self.taps // hop), (len(x) - self.taps + 1) // hop
+    def _partitioned(self, x: Array, count: int, position: int, hop: int) -> Array:
+        parts = -(-self.taps // hop)
         size, channels = fft.next_fast_len(2 * hop, real=True), x.shape[1]
         if self._partition_responses is None:
             padded = np.pad(self._coefficients, ((0, parts * hop - self.taps), (0, 0), (0, 0)))
@@ -86,9 +135,7 @@ class Convolver:
 
         past = self._recent[1] if self._recent and self._recent[0] == position else None
         fresh = count if past is not None else count + parts - 1
-        needed = (fresh + 1) * hop
-        tail = x[-needed:] if needed <= len(x) else np.pad(x, ((needed - len(x), 0), (0, 0)))
-        spectra = self._forward(_blocks(tail, fresh, hop, 2 * hop).swapaxes(0, 1), size, axis=0)
+        spectra = self._forward(_blocks(x, fresh, hop, 2 * hop), size, axis=0)
         if past is not None:
             spectra = np.concatenate([past, spectra], axis=1)
         self._recent = position + count * hop, spectra[:, count:]

@@ -30,21 +30,19 @@ class EnergyMeter:
             np.repeat(layout.membership, 2 if layout.is_complex else 1, axis=1) / layout.cell_samples
         )
 
-    def process(self, x: Array, position: int | None = None) -> Array:
-        """Mean power per sample, (n_columns, n_cells), for x that holds whole cells and the filter's reach."""
+    def process(self, x: Array, count: int | None = None, position: int | None = None) -> Array:
+        """Mean power per sample, (n_columns, n_cells), of whole cells of the convolver's output."""
         layout = self._layout
-        with np.errstate(over="ignore", invalid="ignore"):
-            y = self.convolver.process(x, position)
-            bins = (y.reshape(-1, layout.frame_samples) @ self._transform).view(np.float32)
-            bins = bins.reshape(len(y), -1, bins.shape[1])
-            blind = bins[: self._blind]
-            energy = self._bands @ np.einsum("kfb,kfb->fb", blind, blind).T
-            if self._blind < len(y):
-                known = np.square(bins[self._blind :]) @ self._bands.sum(axis=0)
-                energy = np.concatenate([energy, known])
-            frames = layout.cell_samples // layout.frame_samples
-            if frames > 1:
-                energy = energy.reshape(len(energy), -1, frames) @ np.ones(frames, np.float32)
+        y = self.convolver.process(x, count, position)
+        bins = (y.reshape(len(y), -1, layout.frame_samples) @ self._transform).view(np.float32)
+        blind = bins[: self._blind]
+        energy = self._bands @ np.einsum("kfb,kfb->fb", blind, blind).T
+        if self._blind < len(y):
+            known = np.square(bins[self._blind :]) @ self._bands.sum(axis=0)
+            energy = np.concatenate([energy, known])
+        frames = layout.cell_samples // layout.frame_samples
+        if frames > 1:
+            energy = energy.reshape(len(energy), -1, frames) @ np.ones(frames, np.float32)
         return np.asarray(np.fmin(energy, _CEILING, out=energy))
 
     def measure(self, x: Array, start: int, stop: int) -> Array:

@@ -30,10 +30,11 @@ def memory_cells(layout: Layout) -> int:
     return max(_LONGEST_WINDOWS * layout.window_cells[-1], _SHORTEST_WINDOWS * layout.window_cells[0])
 
 
-def _smooth(rows: Array, decay: float) -> Array:
-    """y[n] = decay y[n - 1] + x[n] along each row, as a bidiagonal solve: scipy.signal takes a second to import."""
-    bands = np.full((2, rows.shape[1]), -decay, order="F")
-    return np.asarray(lapack.dtbtrs(bands, rows.T, uplo="L", diag="U")[0].T)
+def _smooth(rows: Array, decay: float) -> None:
+    """y[n] = decay y[n - 1] + x[n] along each row, in place. scipy.signal would take a second to import."""
+    bands = np.empty((2, rows.shape[1]), order="F")
+    bands[1] = -decay
+    rows[:] = lapack.dtbtrs(bands, rows.T, uplo="L", diag="U", overwrite_b=True)[0].T
 
 
 class LevelTracker:
@@ -44,10 +45,11 @@ class LevelTracker:
 
     def __init__(self, layout: Layout, wait_cells: int, level: Array, support_cells: float) -> None:
         memory = self._memory = memory_cells(layout)
-        self.tick_cells = max(1, memory // 16)
+        self.tick_cells = max(1, memory // 8)
         self.delay_ticks = -(-(layout.window_cells[-1] + wait_cells) // self.tick_cells)
         dip = max(memory, _DIP_S * layout.rate_hz / layout.cell_samples)
         self._decays = 1 - self.tick_cells / np.array([memory, memory, dip])
+        self._ones = np.ones(self.tick_cells, np.float32)
         self._foresight = 1 + self.delay_ticks * self.tick_cells / memory
         self.reset(level, support_cells)
 
@@ -68,27 +70,30 @@ class LevelTracker:
 
         Nothing is kept until one of those states is given to `keep`.
         """
-        ones = np.ones(self.tick_cells, np.float32)
-        counts = learnable.reshape(-1, self.tick_cells) @ ones
         if not learnable.all():
             energy = energy * learnable
-        sums = np.vstack([energy.reshape(len(energy), -1, self.tick_cells) @ ones, counts])
+        sums = np.empty((len(energy) + 1, len(learnable) // self.tick_cells))
+        sums[:-1] = energy.reshape(len(energy), -1, self.tick_cells) @ self._ones
+        sums[-1] = learnable.reshape(-1, self.tick_cells) @ self._ones
         # Time stands still while nothing can be learned, so that a long event does not wear the level away.
-        used = counts > 0
-        states = np.empty((3, len(sums), np.count_nonzero(used) + 1))
+        used = None if sums[-1].all() else sums[-1] > 0
+        if used is not None:
+            sums = sums[:, used]
+        states = np.empty((3, len(sums), sums.shape[1] + 1))
         states[:, :, 0] = self._state
-        states[0, :, 1:] = states[2, :, 1:] = sums[:, used]
-        for stage, decay in enumerate(self._decays):
-            if stage == 1:
-                states[1, :, 1:] = states[0, :, 1:]
-            states[stage] = _smooth(states[stage], decay)
-        states = states[:, :, np.concatenate([[0], np.cumsum(used)])]
+        states[::2, :, 1:] = sums
+        _smooth(states[0], self._decays[0])
+        states[1, :, 1:] = states[0, :, 1:]
+        _smooth(states[1], self._decays[1])
+        _smooth(states[2], self._decays[2])
+        if used is not None:
+            states = states[:, :, np.concatenate([[0], np.cumsum(used)])]
         return self._estimate(states), states
 
     def keep(self, state: Array) -> None:
         self._state = state.copy()
 
     def _estimate(self, states: Array) -> Levels:
-        first, second, slow = np.maximum(states[:, :-1] / states[:, -1:], np.finfo(np.float32).tiny)
+        first, second, slow = np.maximum(states[:, :-1] / states[:, -1:], 1e-38)
         level = np.maximum(first * np.maximum(first / second, 1) ** self._foresight, _DIP_SHARE * slow)
         return Levels(level, states[0, -1])

@@ -73,9 +73,7 @@ def _chain(
         if count >= 4:
             gaussian = sample_variance / (cells * layout.cell_samples)
             # About zero, and not about the mean: a level that the tracker lags is part of the spread.
-            measured = (
-                np.mean(means**2, axis=1) * caution(cells, np.array(memory_cells(layout))) ** 2 / gaussian
-            )
+            measured = np.mean(means**2, axis=1) * caution(cells, memory_cells(layout)) ** 2 / gaussian
             gamma_skew = 2 * np.sqrt(measured * gaussian)
             error = np.sqrt((2 + 1.5 * gamma_skew**2) / count)
             belief = (

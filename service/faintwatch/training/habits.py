@@ -33,8 +33,7 @@ def dropouts(x: Array, run_samples: int) -> Array:
 
 
 def as_landmark(rows: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return np.ascontiguousarray(rows, np.complex64 if rows.dtype.kind == "c" else np.float32)
+    return np.ascontiguousarray(rows, np.complex64 if rows.dtype.kind == "c" else np.float32)
 
 
 def find_habits(x: Array, usable: Array, run_samples: int, fade_samples: int) -> Habits:
