@@ -11,7 +11,7 @@ RATE_HZ = 1000.0
 
 
 def background(seed, n_samples, is_complex=False):
-    """Four channels and two coloured interferers, 20 dB over the noise. Cheap enough to make by the million."""
+    """Four channels and two coloured interferers, 20 dB over the noise, cheap to make by the million."""
     rng, mixing = np.random.default_rng(seed), np.random.default_rng(0).standard_normal((2, 2, 4), np.float32)
 
     def white(*shape):

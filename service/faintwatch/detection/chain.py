@@ -124,7 +124,7 @@ class Chain:
         self.bank.set_filter(self.filter.canceller.variance)
 
     def change_model(self, model: Model, level_ratio: Array) -> None:
-        """Go on, without a break, with a filter of the same shape whose level is `level_ratio` times as high."""
+        """Go on without a break, with a filter of the same shape and `level_ratio` times the level."""
         self.model = self.reporter.model = model
         self._filters.clear()
         self._take_filter()

@@ -80,7 +80,7 @@ class Detector:
         return updates
 
     def process(self, block: ArrayLike) -> list[Event | Notice]:
-        """Take the next samples, (n_samples, n_channels). Returns events that started or ended, and notices."""
+        """Take (n_samples, n_channels) more. Returns the events that started or ended, and notices."""
         samples = as_samples(block, self._trained.channels)
         if (samples.dtype.kind == "c") != self._trained.is_complex:
             self._trained.check_input(samples.shape[1], self._trained.rate_hz, samples.dtype.kind == "c")
@@ -90,7 +90,7 @@ class Detector:
         return self._take_updates()
 
     def skip(self, n_samples: int) -> list[Event | Notice]:
-        """Move the clock over missing samples. An event that is open outlasts a short gap, and ends at a long one."""
+        """Move the clock over missing samples. An open event outlasts a short gap, but not a long one."""
         n_samples, position = whole_number("n_samples", n_samples, 0), self._watch.position
         if n_samples == 0:
             return []
@@ -109,7 +109,7 @@ class Detector:
         return self._take_updates()
 
     def flush(self) -> list[Event | Notice]:
-        """End of input: decide on what is left, and end an open event. More input may follow on the same clock."""
+        """End of input: decide on what is left, and end an open event. More may follow on the same clock."""
         position = self._watch.position
         self._watch.finish()
         self._restart(position)
@@ -153,13 +153,13 @@ class Detector:
 
     @property
     def memory_samples(self) -> int:
-        """Without adaptation, input further back than this has no say, outside an event or a sensor's absence."""
+        """Without adaptation, older input has no say, except in an event or a sensor's absence."""
         layout = self.model.layout
         return self._watch.chain.grace_samples + 8 * layout.longest_samples + 8 * layout.shortest_samples
 
 
 def scan(model: Model, x: ArrayLike, **options: Any) -> list[Event]:
-    """The events in a whole recording, (n_samples, n_channels), ended and in order. `options` are `Detector`'s."""
+    """The events in x, (n_samples, n_channels), ended and in order. `options` are `Detector`'s."""
     detector = Detector(model, **options)
     updates = detector.process(x) + detector.flush()
     return [update for update in updates if isinstance(update, Event) and update.state == "ended"]

@@ -76,7 +76,7 @@ class Diagnosis:
         level: Array,
         lone: bool,
     ) -> Finding | None:
-        """The fault behind a rise over `span`. Output is valid within `limits`; `lone` allows blaming one sensor."""
+        """The fault behind a rise over `span`. Output is valid within `limits`. `lone` allows "noisy"."""
         lead, lag, shortest = self._meter.lead_samples, self._meter.lag_samples, self._layout.shortest_samples
         start = max(limits[0] - lag, span[0] - max(shortest, min(lag, span[1] - span[0])))
         x = intake.samples[start : limits[1] + lead].take(self._active, axis=1)

@@ -24,7 +24,7 @@ _HOLD_SHARE, _HOLD_DEVIATIONS = 0.55, 2.6
 _LEAST_HOLDOFF, _MOST_HOLDOFF = 2, 6
 # Anything this far under the peak is the filter's ringing, as far as the onset is concerned.
 _RINGING = 0.03
-# An unreported episode is judged again if its score rises this many times, since an event may have begun in it.
+# An unreported episode is judged again if its score rises this many times: an event may have begun.
 _ESCALATION = 3.0
 
 
@@ -106,7 +106,7 @@ class Episodes:
         return Progress(scores)
 
     def interrupt(self) -> Episode | None:
-        """Decide on what has been seen, because what follows cannot be scored. Returns an episode that opens."""
+        """Decide on what has been seen, as what follows cannot be scored. Returns an episode that opens."""
         if self._trigger:
             return self._decide()
         if self.open and self._checked < self._scanner.cell:
@@ -140,7 +140,7 @@ class Episodes:
         return episode
 
     def restart(self) -> None:
-        """Drop an unreported episode, and let no window reach before now: the filter or its level has changed."""
+        """Drop an unreported episode, and let no window reach before now, as the filter has changed."""
         self.open = self._trigger = None
         self._floor = self._scanner.cell
 

@@ -18,7 +18,7 @@ _filters: WeakKeyDictionary[Model, Array] = WeakKeyDictionary()
 
 
 def _restoring_filter(model: Model) -> Array:
-    """Takes the whitened output back to the sensors and their units, so that the two filters make a projection."""
+    """Takes the whitened output back to the sensors, so that the two filters make a projection."""
     if model not in _filters:
         fir = model.filter
         grid = Grid(1 << (4 * fir.n_lags).bit_length(), model.is_complex)

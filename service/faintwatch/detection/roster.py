@@ -31,7 +31,7 @@ class Stretch(NamedTuple):
 
 
 class Roster:
-    """A brief fault only withholds the results that it touches. One that goes on costs the channel its place."""
+    """A brief fault withholds the results that it touches. One that goes on costs the channel its place."""
 
     def __init__(self, model: Model, cell: int, causes: dict[int, str]) -> None:
         timing, windows = model.timing, model.layout.window_cells

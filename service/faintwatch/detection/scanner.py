@@ -58,7 +58,7 @@ class Scanner:
         self.energy[self.energy.start : self.cell][:] *= ratio
 
     def _grow(self, stop: int, state: int) -> tuple[Array, Array]:
-        """Make room for the cells up to `stop`. Returns their inverse levels and the rows for their values."""
+        """Make room for the cells up to `stop`. Returns their inverse levels, and room for their values."""
         count = stop - self.cell
         self.states.grow(count)[:] = state
         due = (stop - 1) // self._tick - self._tracker.delay_ticks
@@ -83,7 +83,7 @@ class Scanner:
         return np.asarray(self.values[start:stop] @ self.bank.weights[group])
 
     def score(self, stop: int, floor: int, state: int) -> list[Scores]:
-        """Score the cells up to `stop`, taking them to be in `state`. Windows reach no further back than `floor`."""
+        """Score the cells up to `stop`, taking them to be in `state`. No window reaches before `floor`."""
         inverse, values = self._grow(stop, state)
         np.multiply(self.energy[self.cell : stop].T, inverse, out=values)
         values -= 1

@@ -1,4 +1,4 @@
-"""Measuring the level before any cell is scored against it. No model knows today's to within a few percent."""
+"""Measuring the level before any cell is scored against it, as no model knows today's well enough."""
 
 import math
 

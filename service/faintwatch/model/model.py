@@ -33,7 +33,7 @@ class Habits:
     """This many equal samples in a row are a fault."""
     has_zero_rows: bool
     landmark: Array
-    """(n, M): some consecutive training samples in single precision; none if they would not be distinctive."""
+    """(n, M): consecutive training samples in single precision; none if they would not be distinctive."""
     samples_after_landmark: int
 
 
@@ -215,7 +215,7 @@ class Model:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], max_bytes: int = storage.MAX_BYTES) -> "Model":
-        """Read a model. Raises InputError if the file is damaged, newer, or over `max_bytes` when unpacked."""
+        """Read a model. Raises InputError if it is damaged, newer, or over `max_bytes` when unpacked."""
         return storage.read(cls, path, max_bytes, _check_consistent)
 
 

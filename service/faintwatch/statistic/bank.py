@@ -64,7 +64,7 @@ def gaussian_variances(layout: Layout, weights: Array, column_variance: Array) -
 
 
 def window_means(values: Array, learnable: Array, cells: int) -> Array:
-    """(n_rows, n): means over half-overlapping windows of `values`, leaving out any with an unlearnable cell."""
+    """(n_rows, n): means over the half-overlapping windows of `values` whose cells are all learnable."""
     starts = np.arange(0, values.shape[1] - cells + 1, max(1, cells // 2))
     bad = np.concatenate([[0], np.cumsum(~learnable)])
     starts = starts[bad[starts + cells] == bad[starts]]

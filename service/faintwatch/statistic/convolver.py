@@ -22,7 +22,7 @@ _LEAST_PARTITIONED_TAPS = 512
 # Blocks in one batch: enough to spread the cost of each bin's matrix product, and few enough for the cache.
 _BATCH_VALUES = 1 << 16
 _BATCH_BLOCKS = 24
-# The compiled kernel takes half a second to load, so it waits until this many values show the work to be heavy.
+# The compiled kernel takes half a second to load, so it waits until this many values have come in bulk.
 _COMPILED_AFTER_VALUES = 1 << 23
 _COMPILED_MOST_TAPS = 1024
 _COMPILED_MODULE = "faintwatch.statistic.compiled"

@@ -56,7 +56,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 def transpose(
     _: Any, source: Any, start: Any, rows: Any, target: Any, target_start: Any, target_rows: Any
 ) -> Any:
-    """Copy a square tile, transposed. Its rows begin at `start` plus each of `rows`, and so do the target's."""
+    """Copy a square tile, transposed. Its rows begin at `start` plus each of `rows`; the target's alike."""
 
     def build(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
         def tile(kind: Any, table_kind: Any, array: Any, first: Any, table: Any) -> list[Any]:

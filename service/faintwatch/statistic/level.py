@@ -15,7 +15,7 @@ from faintwatch.statistic.layout import Layout
 # The time constant, in windows. Following the level adds about 1 / this to a window's variance.
 _LONGEST_WINDOWS = 8
 _SHORTEST_WINDOWS = 48
-# Machines and weather dip for seconds and come back. The level stays above this share of its mean over that long.
+# Machines and weather dip for seconds and come back. The level keeps this share of its mean over that long.
 _DIP_S, _DIP_SHARE = 3.0, 0.8
 
 

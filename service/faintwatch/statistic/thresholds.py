@@ -1,7 +1,7 @@
 """From a rate of false alarms to a threshold for every test.
 
 A test's value is its window's energy over the background level, less one. Its distribution is taken as
-Pearson type III: a gamma distribution, as for Gaussian noise, but with its skew free to allow for heavier tails.
+Pearson type III: a gamma distribution, as for Gaussian noise, but with a free skew for heavier tails.
 """
 
 from dataclasses import dataclass
@@ -101,7 +101,7 @@ def _shares(layout: Layout, signatures: int) -> Array:
 
 
 def _tail_probabilities(layout: Layout, signatures: int, false_alarms_per_hour: float) -> Array:
-    """(n_windows, n_groups + signatures): the chance that one evaluation may exceed its threshold; 0 if unused."""
+    """(n_windows, n_groups + signatures): each evaluation's chance to pass its threshold; 0 if unused."""
     per_cell = false_alarms_per_hour / 3600 / layout.rate_hz * layout.cell_samples
     shares = _shares(layout, signatures)
     # Tests of neighbouring windows and bands, correlated by about 0.7, often fire on the same noise, and

@@ -102,7 +102,7 @@ def _chain(
 def calibrate(
     energy: Array, clean: Array, replayed: Array, canceller: Canceller, layout: Layout, wait_cells: int
 ) -> Calibration:
-    """`energy`, (n_bands, n_cells), is held out. `replayed` is the final filter's level on its own samples."""
+    """`energy`, (n_bands, n_cells), is held out. `replayed` is the final filter's level in sample."""
     predicted, variance = canceller.level[: layout.n_bands], canceller.variance[: layout.n_bands]
     # The final filter rests on more samples than a fold's did, so it overfits less.
     fresh = replayed * (energy[:, clean].mean(axis=1, dtype=float) / replayed) ** ((FOLDS - 1) / FOLDS)

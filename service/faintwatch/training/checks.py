@@ -128,8 +128,8 @@ def centred(x: Array, names: Sequence[str] | None) -> Array:
     if bad:
         first = int(np.argmin(np.isfinite(x[:, bad[0]])))
         raise InputError(
-            f"{name_channels(bad, names)}: non-finite values (NaN or infinite), first at sample {first} of the "
-            "training span; choose a span without them, or leave the channel out"
+            f"{name_channels(bad, names)}: non-finite values (NaN or infinite), first at sample {first} of "
+            "the training span; choose a span without them, or leave the channel out"
         )
     flat = np.flatnonzero(2 * np.count_nonzero(x == x[len(x) // 2], axis=0) > 1.9 * len(x)).tolist()
     if flat:

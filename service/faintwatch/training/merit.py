@@ -1,4 +1,4 @@
-"""How good a filter is: its gain for an event from anywhere, over the spread of its output on held-out data."""
+"""A filter's merit: its gain for an event from anywhere, over its output's spread on held-out data."""
 
 import math
 from collections.abc import Sequence
@@ -17,7 +17,7 @@ _LEAST_WINDOWS = 128
 
 
 def _gain_db(fir: PolyMatrix, layout: Layout, channel_gains: Array) -> float:
-    """Averaged over the band in decibels, so that no event spectrum is favoured, and less what is smeared away."""
+    """Averaged over the band in decibels, to favour no event spectrum, and less what is smeared away."""
     least = max(2 * fir.n_lags, 2 * _SLICES * layout.rate_hz / np.ptp(layout.band_hz))
     grid = Grid(1 << (math.ceil(least) - 1).bit_length(), layout.is_complex)
     response = grid.to_bins(fir.coefficients * channel_gains.astype(np.float32), fir.first_lag)

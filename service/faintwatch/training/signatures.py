@@ -30,7 +30,7 @@ _MOST_SIGNATURES = 16
 _LONGEST_TAPS = 4096
 # One example's spectrum has deep chance nulls. Its level is averaged over this many independent bins.
 _LEVEL_BINS = 16
-# The examples must stand this many standard deviations above the background, about twice the limit of detection.
+# The examples must stand this many standard deviations above the background: twice what is detectable.
 _LEAST_DEVIATIONS = 10.0
 _LIMIT_DEVIATIONS = 5.0
 

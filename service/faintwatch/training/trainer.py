@@ -76,8 +76,8 @@ def train(
     )
     if n_samples < needed:
         raise InputError(
-            f"the training span is too short: {n_samples} samples ({n_samples / rate_hz:.4g} s), where at least "
-            f"{needed} ({needed / rate_hz:.4g} s) are needed; give a longer span, or {remedy}"
+            f"the training span is too short: {n_samples} samples ({n_samples / rate_hz:.4g} s), where at "
+            f"least {needed} ({needed / rate_hz:.4g} s) are needed; give a longer span, or {remedy}"
         )
 
     with one_thread():
@@ -144,9 +144,7 @@ def fit(
     """A model of `samples`, which `folds` holds centred."""
     layout, n_samples, notes = folds.layout, len(samples), []
     if not folds.usable.all():
-        notes.append(
-            f"Flat or missing samples in the training span were left out: {_list_spans(~folds.usable, layout)}."
-        )
+        notes.append(f"Flat or missing training samples were left out: {_list_spans(~folds.usable, layout)}.")
     left_out = np.zeros(n_samples, bool)
     for _ in range(3):
         rough = whitened(folds)
@@ -197,8 +195,8 @@ def fit(
     calibrated_s = calibration.samples / layout.rate_hz
     if calibrated_s * false_alarms_per_hour < 3600:
         notes.append(
-            f"The false-alarm rate of {false_alarms_per_hour:g} per hour is an extrapolation: it means one in "
-            f"{3600 / false_alarms_per_hour:.4g} s, and the thresholds rest on {calibrated_s:.4g} s."
+            f"The false-alarm rate of {false_alarms_per_hour:g} per hour is an extrapolation: it means one "
+            f"in {3600 / false_alarms_per_hour:,.0f} s, and the thresholds rest on {calibrated_s:,.1f} s."
         )
     progress(1.0)
     return Model(
