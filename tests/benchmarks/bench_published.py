@@ -23,12 +23,13 @@ def published_spans(data, name):
 
 
 def compare(data, name):
-    """Counts of published detections, of those that an event overlaps, and of events that overlap none."""
+    """Counts: detections published, those that an event overlaps, events that overlap one, and the others."""
     published = published_spans(data, name)
     events = run("scan", data / name, *FLAGS[name], "--json").events
     starts, stops = (np.array([[event[key]] for event in events]) for key in ("start_s", "stop_s"))
     overlaps = (starts <= published[:, 1]) & (stops >= published[:, 0])
-    return len(published), int(overlaps.any(axis=0).sum()), int((~overlaps.any(axis=1)).sum())
+    matching = int(overlaps.any(axis=1).sum())
+    return len(published), int(overlaps.any(axis=0).sum()), matching, len(events) - matching
 
 
 def main():
@@ -36,10 +37,8 @@ def main():
         print("skipped: FAINTWATCH_DATA is not set")
         return
     for name in FLAGS:
-        published, found, others = compare(Path(os.environ["FAINTWATCH_DATA"]), name)
-        print(
-            f"{name}: {found} of {published} published detections found, and {others} other events; no target"
-        )
+        published, found, matching, others = compare(Path(os.environ["FAINTWATCH_DATA"]), name)
+        print(f"{name}: {matching} events cover {found} of {published} published detections; {others} others")
 
 
 if __name__ == "__main__":

@@ -18,6 +18,12 @@ from faintwatch.offline.shares import Job, Share, join, scan_share, seams
 _CONNECT_S = 10
 _ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
 
+_LOCAL_SETTINGS = {
+    # Dask's default makes the C library return each block's memory at once, and fault it in again.
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+    "distributed.worker.profile.enabled": False,
+}
+
 
 def check_choice(jobs: int | None, scheduler: str | None) -> bool:
     """Whether Dask is to be used."""
@@ -37,6 +43,7 @@ def _connect(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
     with ExitStack() as stack:
         address = scheduler
         if address is None:
+            stack.enter_context(importlib.import_module("dask.config").set(_LOCAL_SETTINGS))
             address = stack.enter_context(
                 distributed.LocalCluster(
                     n_workers=jobs,
