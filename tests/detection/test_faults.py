@@ -176,3 +176,69 @@ def test_real_sources_are_not_blamed_on_a_sensor_even_with_few_outputs(interfere
     for source in range(40):
         scene.add_burst(21_000 + 500 * source, 40, [-10, 0, 30][source % 3], source)
     assert len(notices(run(trained, scene.read(22_000)))) <= 1
+
+
+@pytest.mark.parametrize("after", [-10, 10, 60, 120])
+def test_a_spike_does_not_hide_an_event_beside_it(after):
+    x = recording(8000, [(AT + after, -5, 100)])
+    x[AT, 2] = 300
+    detector = faintwatch.Detector(model(bank=True))
+    assert_onsets(ended(detector.process(x)), [AT + after], within=60)
+    assert set(detector.health.channels) == {"ok"}
+
+
+@pytest.mark.parametrize(("at", "size"), [(0, 1e4), (0, 1e7), (1, 1e7), (5, 1e3), (12, 1e3), (25, 1e3)])
+def test_a_glitch_in_the_first_samples_is_no_event(at, size):
+    x = recording(6000, [(AT, -14)])
+    x[at, 2] = size
+    detector = faintwatch.Detector(model())
+    assert_onsets(ended(detector.process(x)), [AT])
+    assert set(detector.health.channels) == {"ok"}
+
+
+@pytest.mark.parametrize("adapt", [False, True])
+def test_a_channel_slipped_from_the_start_is_named(adapt):
+    x = recording(6000, [(AT, -8)])
+    x[:, 2] = np.roll(x[:, 2], 1)
+    updates = run(model(), x, adapt=adapt)
+    assert_onsets(ended(updates), [AT])
+    assert "channel 3 (index 2): has slipped" in notices(updates, "sensor")[0].message
+
+
+@pytest.mark.parametrize("channel", range(6))
+def test_a_slip_is_found_under_strong_hum(channel):
+    hum = 30 * np.cos(2 * np.pi * (0.05 * np.arange(38_000)[:, None] + np.arange(6) ** 2 / 7))
+    x = recording(38_000, is_complex=False) + hum
+    trained = faintwatch.train(x[:30_000], RATE_HZ, [0.04], sources=4, taps=32)
+    x[34_000:, channel] = x[33_999:-1, channel].copy()
+    updates = run(trained, x[30_000:])
+    assert not ended(updates)
+    assert notices(updates, "sensor")[0].channels == (channel,)
+
+
+def test_rare_clipping_at_full_scale_is_no_event():
+    quiet, x = array(0, False).read(30_000), recording(40_000, [(38_000, -10)], is_complex=False)
+    scale = 1 / (2.8 * x[:, 2].std())
+    trained = faintwatch.train(quiet * scale, RATE_HZ, [0.04], sources=3, taps=32)
+    x *= scale
+    x[:, 2] = x[:, 2].clip(-1, 1)
+    updates = run(trained, x)
+    assert_onsets(ended(updates), [38_000])
+    assert "clipping" in notices(updates)[0].message
+
+
+def test_a_channel_that_dies_inside_an_event_does_not_end_it():
+    x = recording(12_000, [(3000, 0, 4000), (10_000, -10)])
+    x[AT:, 2] = 0
+    events = faintwatch.scan(model(), x)
+    assert_onsets(events, [3000, 10_000])
+    assert abs(events[0].stop_sample - 7000) < 60
+
+
+def test_a_lasting_change_is_one_event_and_is_learned_despite_gaps():
+    detector, x = faintwatch.Detector(model(), relearn_after_s=12), recording(40_000, [(2000, 0, 40_000)])
+    updates = []
+    for start in range(0, 40_000, 8000):
+        updates += detector.process(x[start : start + 7000]) + detector.skip(1000)
+    assert_onsets(ended(updates), [2000])
+    assert notices(updates, "trained")

@@ -96,6 +96,7 @@ def test_a_signature_survives_the_loss_of_a_channel():
     [
         ([(100, 150)], "a", "do not stand out"),
         ([(900, 1100)], "a", "within the 1000 samples"),
+        ([(0, 550)], "a", "needs 16 samples .* on each side"),
         ([], "a", "no example"),
         ([(500, 550)], "<b>", "must be 1 to 64"),
     ],

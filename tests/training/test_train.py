@@ -102,8 +102,14 @@ def test_an_event_in_the_span_is_left_out_and_reported(bursts):
     assert limit(trained) < limit(model()) + 0.5
 
 
+@pytest.mark.parametrize("start", [0, 39_800])
+def test_an_event_at_either_end_of_the_span_does_no_harm(start):
+    trained = quick(recording(40_000, [(start, 60, 200)], take=0), false_alarms_per_hour=0.05)
+    assert limit(trained) < limit(model()) + 0.5
+
+
 def test_a_dropout_in_the_span_is_left_out_and_reported():
-    x = array().read(40_000) + 10
+    x = array().read(40_000) + 1e7
     x[20_000:21_000] = 0
     trained = quick(x, false_alarms_per_hour=0.05)
     assert "Flat or missing" in trained.notes[0]

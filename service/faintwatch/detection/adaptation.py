@@ -158,7 +158,6 @@ class Adaptation:
         for channel in sorted(set(gathering.channels) - set(gathering.running)):
             chain.reporter.taken_back(chain.scored_position, channel)
         chain.reporter.retrained(chain.scored_position, successor)
-        chain.episodes.restart()
         return successor
 
     def _refresh(self, gathering: Gathering, usable: Array) -> None:

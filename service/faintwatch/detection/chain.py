@@ -7,9 +7,11 @@ place where the running filter is changed or an episode is reported.
 import math
 from dataclasses import dataclass
 
+import numpy as np
+
 from faintwatch.design.canceller import design_canceller
 from faintwatch.detection.diagnosis import Diagnosis, Finding
-from faintwatch.detection.episodes import Episode, Episodes
+from faintwatch.detection.episodes import Episode, Episodes, Peak, highest, likeliest_run
 from faintwatch.detection.intake import Intake
 from faintwatch.detection.reporter import Reporter
 from faintwatch.detection.roster import Roster
@@ -20,7 +22,11 @@ from faintwatch.statistic.bank import Bank
 from faintwatch.statistic.energy import EnergyMeter
 from faintwatch.threads import one_thread
 
-_KEPT_FILTERS = 4
+_KEPT_FILTERS = 8
+# A filter that has not been running has a level that is only predicted, to about this share.
+_LEVEL_DOUBT = 0.1
+# A gap up to this long is passed over like a fault, and all that was being followed or gathered goes on.
+_BRIDGED_SAMPLES = 1 << 15
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Handover:
     bank: Bank
     absent: dict[int, str]
     level_db: float = 0.0
-    retrained: bool = False
+    level_is_known: bool = True
 
 
 class Filter:
@@ -84,19 +90,22 @@ class Chain:
         lag_steps = -(-model.canceller.fir.last_lag // self.timing.step_samples)
         self.sound_since = cell = (self.intake.faults.stop + lag_steps) * self.timing.step_cells
         """No cell from this one on was withheld, or scored with other channels."""
+        self.unsound_cells = 0
+        """How many were withheld just before it."""
         self.roster = Roster(model, cell, handover.absent)
         self._filters: dict[tuple[int, ...], Filter] = {}
         self._take_filter()
         level = self.filter.level * 10 ** (handover.level_db / 10)
         self.scanner = Scanner(self.bank, self.timing.wait_cells, level, cell, options.adapt)
-        self.grace_samples = 2 * (self.layout.longest_samples + model.taps + self.timing.delay_samples)
+        reach_cells = (model.taps + self.timing.delay_samples) // self.layout.cell_samples
+        self.grace_cells = 2 * max(self.layout.window_cells[-1] + reach_cells, self.roster.patience_cells)
         """An open event outlasts a gap of this length."""
-        grace_cells = self.grace_samples // self.layout.cell_samples
-        self.episodes = Episodes(self.scanner, self.timing.wait_cells, grace_cells)
+        self.bridged_samples = max(_BRIDGED_SAMPLES, self.grace_cells * self.layout.cell_samples)
+        self.episodes = Episodes(self.scanner, self.timing.wait_cells, self.grace_cells)
 
         self.settle_cells = max(8 * self.layout.window_cells[0], self.layout.window_cells[-1])
         self.unsettled = True
-        """The level must be measured before another cell is scored."""
+        """The level must be measured before another cell is scored outside an episode."""
         self.finding: Finding | None = None
         """The fault behind the open episode."""
 
@@ -131,35 +140,70 @@ class Chain:
         self.scanner.rescale(level_ratio)
 
     def change_channels(self) -> None:
-        """Go on with the roster's channels. An open event ends here, since its level no longer compares."""
-        self.end_episode()
-        relative = 10 ** (self.level_db / 10)
+        """Go on with the roster's channels. An event stays open, against a predicted level."""
+        self.opened(self.episodes.interrupt())
+        relative = 10 ** (self.level_db / 10) * (1 + _LEVEL_DOUBT * self.options.adapt)
         self._take_filter()
         self.scanner.energy.rewind(self.cell)
         self.scanner.set_level(self.filter.level * relative, self.settle_cells, self.cell)
         self.episodes.restart()
-        self.unsettled, self.sound_since = True, self.cell
+        self.unsettled, self.sound_since, self.finding = True, self.cell, None
+
+    def examine(self, start: int, stop: int, group: int) -> Finding | None:
+        """The fault behind a rise over these cells."""
+        size = self.layout.cell_samples
+        limits = self.sound_since * size, self.scored_position
+        lone = not self.options.single_sensor_events
+        return self.filter.diagnosis.examine(
+            self.intake, (start * size, stop * size), limits, group, self.scanner.level, lone
+        )
+
+    def can_spare(self, channels: tuple[int, ...]) -> bool:
+        return 2 * len(channels) <= len(self.roster.active)
+
+    def heard_without(self, channels: tuple[int, ...], start: int) -> tuple[int, Peak] | None:
+        """The onset and peak of an event, if the other channels have heard one since cell `start`."""
+        start = max(
+            start, self.sound_since, self.cell - self.layout.window_cells[-1] - self.scanner.undecided_cells
+        )
+        if not self.can_spare(channels) or start >= self.cell:
+            return None
+        others = self.filter_for([channel for channel in self.roster.active if channel not in channels])
+        level = others.level * (self.scanner.level / self.filter.level) * (1 + _LEVEL_DOUBT)
+        wider = np.sqrt(np.maximum(1, others.canceller.variance / self.filter.canceller.variance))
+        values = (others.energy(self.intake, start, self.cell) / level[:, np.newaxis] - 1) / wider[
+            :, np.newaxis
+        ]
+        support = np.full(self.cell - start, self.settle_cells)
+        peak = highest(self.bank.score(values, start, self.cell, support), self.cell, self.bank)
+        if peak.score <= 1:
+            return None
+        return start + likeliest_run(
+            self.bank.weights[peak.group] @ values, peak, self.layout.window_cells[0]
+        )[0], peak
 
     def opened(self, episode: Episode | None) -> None:
         """Judge an episode that has just opened, and report it as an event or a fault."""
         if episode is None:
             return
-        size = self.layout.cell_samples
-        finding = self.filter.diagnosis.examine(
-            self.intake,
-            (episode.start * size, episode.stop * size),
-            (self.sound_since * size, self.scored_position),
-            episode.peak.group,
-            self.scanner.level,
-            lone=not self.options.single_sensor_events,
-        )
-        self.finding = None
-        if finding:
-            if self.roster.is_news(list(finding.channels), episode.start, self.cell):
-                self.reporter.finding(episode.start * size, finding)
-            if finding.cause != "overload":
-                episode.kind, self.finding = "fault", finding
-        if episode.kind == "event":
+        finding, self.finding = self.examine(episode.start, episode.stop, episode.peak.group), None
+        if finding and self.roster.is_news(list(finding.channels), episode.start, self.cell):
+            self.reporter.finding(episode.start * self.layout.cell_samples, finding)
+        if finding and finding.cause != "overload":
+            is_tail = episode.kind == "tail"
+            episode.kind, self.finding = "fault", finding
+            if not is_tail:
+                self.look_behind_fault(episode, episode.start - self.layout.window_cells[0])
+        elif episode.kind == "event":
+            self.reporter.event("started", episode, self.filter.canceller)
+
+    def look_behind_fault(self, episode: Episode, start: int) -> None:
+        """Report an event that the faulty channels have been hiding since cell `start`."""
+        if self.finding and (
+            heard := self.heard_without(self.finding.channels, max(start, self.episodes.floor))
+        ):
+            self.episodes.promote(episode, *heard)
+            self.finding = None
             self.reporter.event("started", episode, self.filter.canceller)
 
     def closed(self, episode: Episode | None) -> None:

@@ -94,7 +94,7 @@ class Detector:
         n_samples, position = whole_number("n_samples", n_samples, 0), self._watch.position
         if n_samples == 0:
             return []
-        if n_samples <= self._watch.chain.grace_samples:
+        if n_samples <= self._watch.chain.bridged_samples:
             self._feed(
                 np.broadcast_to(np.float32(np.nan), (n_samples, self._trained.channels)), announced=True
             )
@@ -155,7 +155,9 @@ class Detector:
     def memory_samples(self) -> int:
         """Without adaptation, older input has no say, except in an event or a sensor's absence."""
         layout = self.model.layout
-        return self._watch.chain.grace_samples + 8 * layout.longest_samples + 8 * layout.shortest_samples
+        return self._watch.chain.grace_cells * layout.cell_samples + 8 * (
+            layout.longest_samples + layout.shortest_samples
+        )
 
 
 def scan(model: Model, x: ArrayLike, **options: Any) -> list[Event]:

@@ -8,14 +8,14 @@ data alone fixes, which is why the way the input was cut makes no difference.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from faintwatch.detection.scanner import EVENT, QUIET, Scanner
 from faintwatch.polymat.matrix import Array
-from faintwatch.statistic.bank import Scores
+from faintwatch.statistic.bank import Bank, Scores
 
 # An open episode is kept going by its own best test at this share of the threshold, or at this many
 # standard deviations if that is more.
@@ -37,6 +37,9 @@ class Peak(NamedTuple):
     """Energy over the background level, less one."""
 
 
+NO_PEAK = Peak(0.0, 0, 0, 0, 0.0)
+
+
 @dataclass
 class Episode:
     """In cells. `kind` starts as "event" or "tail", and whoever judges the episode may change it."""
@@ -51,6 +54,8 @@ class Episode:
     quiet_since: int
     next_check: int
     withheld_cells: int = 0
+    examined_age: int = 0
+    """How long it was when it was last examined for a lasting fault."""
 
 
 class Progress(NamedTuple):
@@ -64,14 +69,38 @@ def _drift(value: float) -> float:
     return (1 + value) * math.log1p(value) / value - 1
 
 
+def highest(scores: list[Scores], stop: int, bank: Bank, peak: Peak = NO_PEAK) -> Peak:
+    """The best of `peak` and the evaluations that end by cell `stop`."""
+    for window, each in enumerate(scores):
+        if not each.may_pass(peak.score):
+            continue
+        scored = each.best()[: len(range(each.ends.start, stop + 1, each.ends.step))]
+        if scored.max(initial=0) > peak.score:
+            index = int(scored.argmax())
+            group = int(each.groups[:, index].argmax())
+            value = each.groups[group, index] * bank.thresholds[window, group]
+            peak = Peak(float(scored[index]), window, group, each.ends[index], float(value))
+    return peak
+
+
+def likeliest_run(values: Array, peak: Peak, shortest_cells: int) -> tuple[int, int]:
+    """The span of `values` that most likely holds the rise which gave `peak`."""
+    width = min(shortest_cells, len(values))
+    loudest = np.convolve(values, np.ones(width) / width, "valid").max()
+    sums = np.concatenate([[0], np.cumsum(values - max(_drift(peak.value), _RINGING * loudest))])
+    stop = int(np.argmax((sums - np.minimum.accumulate(sums))[1:])) + 1
+    return int(np.argmin(sums[:stop])), stop
+
+
 class Episodes:
-    """`grace_cells` is how much withheld input an open episode outlasts."""
+    """`grace_cells` is how much withheld input an event outlasts."""
 
     def __init__(self, scanner: Scanner, wait_cells: int, grace_cells: int) -> None:
         self._scanner, self._wait_cells, self._grace_cells = scanner, wait_cells, grace_cells
         self._windows = scanner.bank.layout.window_cells
         self.open: Episode | None = None
-        self._floor = self._checked = scanner.cell
+        self.floor = self._checked = scanner.cell
+        """No window reaches back before this cell."""
         self._trigger: tuple[int, Peak] | None = None
         self._last: Episode | None = None
 
@@ -86,21 +115,21 @@ class Episodes:
             stop = min(stop, self._trigger[0] + self._wait_cells)
         elif episode:
             stop = min(stop, episode.next_check)
-        scores = scanner.score(stop, self._floor, EVENT if episode else QUIET)
+        scores = scanner.score(stop, self.floor, EVENT if episode else QUIET)
         if not self._trigger and not (episode and episode.kind == "event"):
             limit = max(1.0, _ESCALATION * episode.judged_score) if episode else 1.0
             passed = [(each.ends, each.best() > limit) for each in scores if each.may_pass(limit)]
             crossings = [ends[int(over.argmax())] for ends, over in passed if over.any()]
             if crossings:
-                self._trigger = min(crossings), Peak(0.0, 0, 0, 0, 0.0)
+                self._trigger = min(crossings), NO_PEAK
                 stop = min(stop, min(crossings) + self._wait_cells)
         scanner.commit(stop)
 
         if self._trigger:
-            self._trigger = self._trigger[0], self._higher(self._trigger[1], scores)
+            self._trigger = self._trigger[0], highest(scores, stop, scanner.bank, self._trigger[1])
             return Progress(scores, self._decide() if stop == self._trigger[0] + self._wait_cells else None)
         if episode:
-            episode.peak = self._higher(episode.peak, scores)
+            episode.peak = highest(scores, stop, scanner.bank, episode.peak)
             if stop == episode.next_check and not self._extend(episode) and stop >= self._deadline(episode):
                 return Progress(scores, closed=self.close())
         return Progress(scores)
@@ -114,16 +143,18 @@ class Episodes:
         return None
 
     def withhold(self, stop: int) -> Episode | None:
-        """Pass over cells that cannot be scored, after `interrupt`. Returns an episode that ends."""
+        """Pass over cells that cannot be scored, after `interrupt`. Returns an event that ends."""
         episode, count = self.open, stop - self._scanner.cell
         self._scanner.withhold(stop)
-        self._floor = self._checked = stop
+        self.floor = self._checked = stop
         if episode:
             episode.withheld_cells += count
             episode.quiet_since += count
             episode.next_check = stop + self._windows[0]
-            if episode.withheld_cells > self._grace_cells:
-                return self.close()
+            if episode.withheld_cells > self._grace_cells and episode.kind == "event":
+                # It may go on after the gap, which must not make a second event of it.
+                self.open = replace(episode, kind="tail", judged_score=episode.peak.score)
+                return episode
         return None
 
     def begin_change(self) -> None:
@@ -135,40 +166,30 @@ class Episodes:
     def close(self) -> Episode | None:
         episode, self.open = self.open, None
         if episode:
-            self._last, self._floor = episode, max(self._floor, episode.stop)
+            self._last, self.floor = episode, max(self.floor, episode.stop)
             self._scanner.mark(episode.stop + self._windows[0], QUIET)
         return episode
 
     def restart(self) -> None:
-        """Drop an unreported episode, and let no window reach before now, as the filter has changed."""
-        self.open = self._trigger = None
-        self._floor = self._scanner.cell
+        """Drop a fault's episode, and let no window reach before now, as the filter has changed."""
+        if self.open and self.open.kind == "fault":
+            self.open = None
+        self.floor = self._checked = self._scanner.cell
 
-    def _higher(self, peak: Peak, scores: list[Scores]) -> Peak:
-        for window, each in enumerate(scores):
-            if not each.may_pass(peak.score):
-                continue
-            ends, groups = each.ends, each.groups
-            scored = each.best()[: len(range(ends.start, self._scanner.cell + 1, ends.step))]
-            if scored.max(initial=0) > peak.score:
-                index = int(scored.argmax())
-                group = int(groups[:, index].argmax())
-                value = groups[group, index] * self._scanner.bank.thresholds[window, group]
-                peak = Peak(float(scored[index]), window, group, ends[index], float(value))
-        return peak
+    def promote(self, episode: Episode, start: int, peak: Peak) -> None:
+        """Make a fault's episode that of an event from `start` on, which the fault was hiding."""
+        episode.kind, episode.start, episode.peak = "event", min(start, episode.stop - 1), peak
+        episode.excess = 0 * episode.excess
+        self.floor, self._trigger = self._scanner.cell, None
 
     def _decide(self) -> Episode:
         """Open an episode over the run of cells that most likely holds the rise."""
         assert self._trigger
         (trigger, peak), scanner, self._trigger = self._trigger, self._scanner, None
         reach = trigger - min(2 * self._windows[peak.window], self._windows[-1] + self._windows[0] // 2)
-        first = max(self._floor, scanner.values.start, reach)
+        first = max(self.floor, scanner.values.start, reach)
         values = scanner.group_values(peak.group, first, scanner.cell)
-        shortest = min(self._windows[0], len(values))
-        loudest = np.convolve(values, np.ones(shortest) / shortest, "valid").max()
-        sums = np.concatenate([[0], np.cumsum(values - max(_drift(peak.value), _RINGING * loudest))])
-        stop = int(np.argmax((sums - np.minimum.accumulate(sums))[1:])) + 1
-        start, stop = first + int(np.argmin(sums[:stop])), first + stop
+        start, stop = (first + cell for cell in likeliest_run(values, peak, self._windows[0]))
 
         # A longer window may pick up the fading end of an episode that the shorter ones saw out.
         last = self._last
@@ -184,7 +205,7 @@ class Episodes:
         return self.open
 
     def _move_stop(self, episode: Episode, stop: int) -> None:
-        energy = self._scanner.energy[max(episode.stop, self._floor, self._scanner.energy.start) : stop]
+        energy = self._scanner.energy[max(episode.stop, self.floor, self._scanner.energy.start) : stop]
         episode.excess = episode.excess + energy.sum(axis=0, dtype=float) - len(energy) * self._scanner.level
         episode.stop = episode.quiet_since = stop
         episode.withheld_cells = 0
@@ -196,7 +217,7 @@ class Episodes:
         episode.next_check = scanner.cell + self._holding_window(episode)
         if since == scanner.cell:
             return False
-        floor = max(self._floor, episode.stop)
+        floor = max(self.floor, episode.stop)
         deviations = (
             scanner.bank.thresholds[peak.window, peak.group] / scanner.bank.spread[peak.window, peak.group]
         )

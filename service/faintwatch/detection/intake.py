@@ -6,6 +6,7 @@ from events in `diagnosis`, so that quiet input costs almost nothing to guard.
 
 import numpy as np
 
+from faintwatch.detection.clipping import Rails
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.tape import Tape
@@ -15,6 +16,7 @@ GOOD, ZERO, STUCK, WILD, NON_FINITE = range(5)
 _LARGEST = 1e30
 # In standard deviations of the input. A smaller offset costs single precision nothing that matters.
 _LARGE_OFFSET = 16.0
+_OFFSET_SAMPLES = 3
 # A flat run this far from the centre may be a loud event that clips, so it must last longer to be a fault.
 _RAIL = 4.0
 # A value this many standard deviations out, and this many times beyond any other channel's, is a glitch.
@@ -34,11 +36,12 @@ class Intake:
         self._tame_energy = min(_LARGEST, float(_WILD * self._deviation.min()) ** 2)
         self.samples = Tape(model.channels, np.complex64 if model.is_complex else np.float32, start)
         """Less `offsets`, and with zero for values that are not finite."""
-        self.faults = Tape(model.channels, np.uint8, -(-start // self._step))
+        self.faults = Tape(model.channels, np.uint8, -(-(start + _OFFSET_SAMPLES) // self._step))
         """The worst fault that shows in each step and channel."""
         self.last_fault_step = np.full(model.channels, -(1 << 62))
         self.offsets = np.zeros(model.channels, np.complex128 if model.is_complex else np.float64)
-        self._unset = list(range(model.channels))
+        self.rails = Rails(self.offsets)
+        self._unset: dict[int, list[complex]] = {channel: [] for channel in range(model.channels)}
         self._has_offsets = False
 
     def append(self, block: Array) -> None:
@@ -49,19 +52,27 @@ class Intake:
             rows[:] = block
         if self._unset:
             self._take_offsets(block, rows)
+        # Samples before the first whole step are never screened, yet may pad a transform.
+        rows[: max(0, self.faults.start * self._step - self.samples.stop + len(rows))] = 0
         self._screen()
 
     def _take_offsets(self, block: Array, rows: Array) -> None:
-        """A channel's first real sample stands for its DC, which must go before precision is lowered."""
-        for channel in list(self._unset):
+        """The median of a channel's first real samples stands for its DC, to go before precision does.
+
+        Large ones among those samples are blanked. They are too near the start, or a fault, to be scored.
+        """
+        for channel, seen in list(self._unset.items()):
             real = np.isfinite(rows[:, channel]) & (rows[:, channel] != 0)
-            if real.any():
-                self._unset.remove(channel)
-                first = int(real.argmax())
-                if abs(rows[first, channel]) > _LARGE_OFFSET * self._deviation[channel]:
-                    self.offsets[channel] = block[first, channel]
+            used = np.flatnonzero(real)[: _OFFSET_SAMPLES - len(seen)]
+            seen += block[used, channel].tolist()
+            large = _LARGE_OFFSET * self._deviation[channel]
+            rows[used[np.abs(rows[used, channel]) > large], channel] = 0
+            if len(seen) == _OFFSET_SAMPLES:
+                del self._unset[channel]
+                offset, first = sorted(seen, key=abs)[_OFFSET_SAMPLES // 2], used[-1] + 1
+                if abs(offset) > large:
+                    self.offsets[channel], self._has_offsets = offset, True
                     rows[first:, channel] = block[first:, channel] - self.offsets[channel]
-                    self._has_offsets = True
 
     def _screen(self) -> None:
         first_step, stop_step = self.faults.stop, self.samples.stop // self._step

@@ -25,15 +25,16 @@ _FAULTS = {
     STUCK: "stuck at one value",
 }
 _FINDINGS = {
-    "clipping": "clipping; lower the gain",
+    "clipping": "clipping (lower the gain), or briefly stuck",
     "overload": "clipping during a loud event, whose level is understated",
+    "slipped": "slipped by a sample or two against the others",
     "noisy": "a burst that no other sensor shares, so not reported as an event",
 }
 _ABSENCES = {
     "non-finite": "keeps giving non-finite samples",
     "stuck": "dead or stuck",
     "clipping": "keeps clipping",
-    "slipped": "slipped by a sample or two against the others",
+    "slipped": "has slipped against the others",
     "noisy": "no longer agrees with the others (noisy, loose or with changed gain)",
 }
 
@@ -120,7 +121,9 @@ class Reporter:
         self, position: int, output_db: float, input_db: float, is_raised: bool, adapt: bool
     ) -> None:
         cause = (
-            "it may be the wrong model, or an event in progress" if is_raised else "check the units and gain"
+            "it may be the wrong model, a faulty sensor or an event in progress"
+            if is_raised
+            else "check the units and gain"
         )
         if adapt:
             effect = "Nothing is detected until it falls or is learned" if is_raised else "Detection goes on"

@@ -18,32 +18,35 @@ def _leave_out(chain: Chain, channels: list[int], cause: str) -> None:
     chain.change_channels()
 
 
-def withhold(chain: Chain, stretch: Stretch, stop: int, announced_until: int) -> None:
-    """Pass over spoiled cells, up to `stop` at most. A gap before `announced_until` has had its notice."""
+def withhold(chain: Chain, stretch: Stretch, stop: int, is_announced: bool) -> None:
+    """Pass over spoiled cells, up to `stop` at most. An announced gap has had its notice."""
     cell, roster = chain.cell, chain.roster
     chain.opened(chain.episodes.interrupt())
     stop, leaving = roster.strike(stretch.channels, cell, stop)
     position = stretch.first_step * chain.timing.step_samples
     everywhere = len(stretch.channels) == len(roster.active)
-    if not (everywhere and position < announced_until) and roster.is_news(stretch.channels, cell, stop):
+    if roster.is_news(stretch.channels, cell, stop) and not (everywhere and is_announced):
         chain.reporter.fault(position, stretch.fault, stretch.channels, everywhere)
     chain.closed(chain.episodes.withhold(stop))
+    chain.unsound_cells = stop - cell + (chain.unsound_cells if chain.sound_since == cell else 0)
     chain.sound_since = stop
+    chain.unsettled |= chain.unsound_cells * chain.layout.cell_samples > chain.bridged_samples
     if leaving:
         _leave_out(chain, leaving, {NON_FINITE: "non-finite", WILD: "noisy"}.get(stretch.fault, "stuck"))
 
 
 def leave_out_if_lasting(chain: Chain, episode: Episode) -> None:
-    """Go on without the channels behind a fault that does not pass, unless they are most of the array."""
-    finding, roster = chain.finding, chain.roster
-    if not finding or episode.stop - episode.start < roster.patience_cells:
+    """Go on without the channels behind an episode that does not pass, unless they are most of the array."""
+    age, start = episode.stop - episode.start, chain.cell - 4 * chain.layout.window_cells[0]
+    if age < max(chain.roster.patience_cells, 2 * episode.examined_age) or start < chain.sound_since:
         return
-    if 2 * len(finding.channels) > len(roster.active):
-        return
-    slipped = finding.cause == "noisy" and chain.filter.diagnosis.has_slipped(
-        chain.intake, chain.scored_position, finding.channels[0], chain.scanner.level
-    )
-    _leave_out(chain, list(finding.channels), "slipped" if slipped else finding.cause)
+    episode.examined_age = age
+    # A fault that has lasted is plainer than at its onset, and may have begun inside an event.
+    finding = chain.examine(start, chain.cell, episode.peak.group)
+    if not finding or finding.cause == "overload" or chain.heard_without(finding.channels, start):
+        finding = chain.finding
+    if finding and chain.can_spare(finding.channels):
+        _leave_out(chain, list(finding.channels), finding.cause)
 
 
 def probe(chain: Chain) -> int | None:

@@ -4,6 +4,8 @@ Each turn scores, or withholds, the cells up to the next one at which anything i
 that. Nothing is decided from input beyond a step's look-ahead, although more may be at hand.
 """
 
+from collections import deque
+
 import numpy as np
 
 from faintwatch.detection import sensors
@@ -35,15 +37,18 @@ class Watch:
         self._tracer = Tracer(model, chain.cell, reporter.first_sample, traces) if traces else None
         self._replay = ReplayWatch(model.habits)
         self._replay_cell = NEVER
-        self._compare_level = not handover.retrained
-        self._announced_until = position
+        self._compare_level = handover.level_is_known
+        self._announced: deque[range] = deque()
 
         # Enough input for a probe, for a diagnosis and what came before it, and for gathering.
         cells = max(
-            chain.roster.probe_cells, chain.scanner.undecided_cells + 2 * windows[-1] + 6 * windows[0]
+            chain.roster.probe_cells, chain.scanner.undecided_cells + 2 * windows[-1] + 10 * windows[0]
         )
         cells += chain.timing.step_cells + (self._tracer.batch_cells if self._tracer else 0)
-        self._kept_samples = cells * chain.layout.cell_samples + model.taps + chain.intake.railed_run_samples
+        self._kept_samples = (
+            cells * chain.layout.cell_samples + 2 * model.taps + chain.intake.railed_run_samples
+        )
+        self._was_changing = False
         self.withheld_samples = 0
         self.successor: Model | None = None
         """Set when a retrained model must take over, in a new watch."""
@@ -52,17 +57,21 @@ class Watch:
     def position(self) -> int:
         return self.chain.intake.samples.stop
 
+    @property
+    def _must_settle(self) -> bool:
+        return self.chain.unsettled and self.chain.episodes.is_quiet
+
     def handover(self) -> Handover:
         chain, successor = self.chain, self.successor
         if successor is None:
             level_db = chain.level_db if self._adaptation else 0.0
-            return Handover(chain.model, chain.bank, chain.roster.causes, level_db)
+            return Handover(chain.model, chain.bank, chain.roster.causes, level_db, not self._was_changing)
         absent = {
             channel: cause
             for channel, cause in chain.roster.causes.items()
             if channel not in successor.active
         }
-        return Handover(successor, successor.bank(), absent, retrained=True)
+        return Handover(successor, successor.bank(), absent, level_is_known=False)
 
     def long_call_due(self, n_samples: int) -> bool:
         chain = self.chain
@@ -79,7 +88,7 @@ class Watch:
         """
         chain, timing, start = self.chain, self.chain.timing, self.position
         if announced:
-            self._announced_until = start + len(block)
+            self._announced.append(range(start, start + len(block)))
         elif self._adaptation and (found := self._replay.process(block, start)) is not None:
             self._replay_cell = max(found // timing.cell_samples, chain.cell)
         chain.intake.append(block)
@@ -95,6 +104,8 @@ class Watch:
         missing = (chain.timing.ahead_steps + 2) * chain.timing.step_samples
         self.process(np.full((missing, chain.model.channels), np.nan, np.float32), announced=True)
         self.withheld_samples = withheld
+        episode = chain.episodes.open
+        self._was_changing = chain.options.adapt and episode is not None and episode.kind == "change"
         chain.end_episode()
 
     def _run(self) -> None:
@@ -109,13 +120,13 @@ class Watch:
             if stop > chain.cell:
                 if stretch.channels:
                     self._withhold(stretch, stop)
-                elif chain.unsettled and stretch.stop == limit < chain.cell + chain.settle_cells:
+                elif self._must_settle and stretch.stop == limit < chain.cell + chain.settle_cells:
                     break
                 else:
                     self._score(stretch, stop)
             self._attend()
         if self._tracer:
-            is_last = self.successor is not None or self._announced_until == self.position
+            is_last = self.successor is not None or any(gap.stop == self.position for gap in self._announced)
             self._tracer.report(chain.intake.samples, chain.bank.threshold_deviations, now=is_last)
         chain.scanner.forget()
         chain.intake.forget(chain.scored_position - self._kept_samples)
@@ -125,25 +136,35 @@ class Watch:
         if energy.stop < stretch.stop:
             fresh = chain.filter.energy(chain.intake, energy.stop, stretch.stop)
             energy.grow(fresh.shape[1]).T[:] = fresh
-        if chain.unsettled:
+        if self._must_settle:
             cells = min(stretch.stop - chain.cell, chain.settle_cells)
             # A few cells between two faults say too little to warn about.
             compare = self._compare_level and 2 * cells >= chain.settle_cells
             settle(chain, chain.cell + cells, compare)
             self._compare_level &= not compare
+        stop_before = chain.episodes.open.stop if chain.episodes.open else NEVER
         progress = chain.episodes.advance(stop)
         if self._tracer:
             self._tracer.add(progress.scores, chain.cell)
         chain.opened(progress.opened)
         chain.closed(progress.closed)
-        if chain.episodes.open:
-            sensors.leave_out_if_lasting(chain, chain.episodes.open)
-        if chain.episodes.open and self._adaptation:
-            self._adaptation.follow(chain.episodes.open)
+        # Only where an episode has grown: other turns end wherever the input happens to.
+        if (episode := chain.episodes.open) and episode.stop != stop_before:
+            if not progress.opened:
+                chain.look_behind_fault(
+                    episode, max(episode.start, stop_before - chain.layout.window_cells[-1])
+                )
+            sensors.leave_out_if_lasting(chain, episode)
+            if chain.episodes.open and self._adaptation:
+                self._adaptation.follow(episode)
 
     def _withhold(self, stretch: Stretch, stop: int) -> None:
         chain, start = self.chain, self.chain.scored_position
-        sensors.withhold(chain, stretch, stop, self._announced_until)
+        step = chain.timing.step_samples
+        while self._announced and self._announced[0].stop <= stretch.first_step * step:
+            self._announced.popleft()
+        is_announced = bool(self._announced) and self._announced[0].start < (stretch.first_step + 1) * step
+        sensors.withhold(chain, stretch, stop, is_announced)
         self.withheld_samples += chain.scored_position - start
         if self._tracer:
             self._tracer.withhold(chain.cell)

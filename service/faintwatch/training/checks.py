@@ -122,8 +122,7 @@ def samples_needed(
     return math.ceil(needs[remedy]), remedy
 
 
-def centred(x: Array, names: Sequence[str] | None) -> Array:
-    """x less its mean, in single precision, once every channel is known to be usable."""
+def check_alive(x: Array, names: Sequence[str] | None) -> None:
     bad = np.flatnonzero(~np.isfinite(x).all(axis=0)).tolist()
     if bad:
         first = int(np.argmin(np.isfinite(x[:, bad[0]])))
@@ -137,12 +136,17 @@ def centred(x: Array, names: Sequence[str] | None) -> Array:
             f"{name_channels(flat, names)}: flat (constant) over the training span; "
             "check the sensor, or leave the channel out"
         )
+
+
+def centred(x: Array, usable: Array, names: Sequence[str] | None) -> Array:
+    """The usable rows less their mean, and zeros for the rest, in single precision. Refuses duplicates."""
     is_complex = x.dtype.kind == "c"
-    mean = x.mean(axis=0, dtype=np.complex128 if is_complex else np.float64)
+    mean = (x if usable.all() else x[usable]).mean(axis=0, dtype=np.complex128 if is_complex else np.float64)
     result = np.empty(x.shape, np.complex64 if is_complex else np.float32)
     products = np.zeros((x.shape[1], x.shape[1]), mean.dtype)
     for start in range(0, len(x), _BATCH_SAMPLES):
         batch = x[start : start + _BATCH_SAMPLES] - mean
+        batch[~usable[start : start + _BATCH_SAMPLES]] = 0
         products += batch.T @ batch.conj()
         with np.errstate(over="ignore"):
             result[start : start + _BATCH_SAMPLES] = batch

@@ -76,7 +76,13 @@ def find_events(held: Energies, layout: Layout, n_samples: int) -> Array:
         found = loud
     flags = np.zeros(n_samples, bool)
     samples = np.repeat(widen(found, layout.window_cells[0]), layout.cell_samples)
-    flags[held.start_sample : held.start_sample + len(samples)] = samples
+    stop = held.start_sample + len(samples)
+    # The filter cannot see the very ends, so an event that runs into one is taken to fill it.
+    flags[: held.start_sample], flags[held.start_sample : stop] = (
+        samples[0] and held.start_sample < stop / 8,
+        samples,
+    )
+    flags[stop:] = samples[-1]
     return flags
 
 

@@ -110,6 +110,12 @@ def learn(model: Model, x: ArrayLike, spans: Sequence[tuple[int, int]], name: st
             raise InputError(
                 f"the span {start}:{stop} must rise, and lie within the {len(samples)} samples given"
             )
+        if min(start, len(samples) - stop) < model.taps // 2:
+            raise InputError(
+                f"the example at samples {start}:{stop} needs {model.taps // 2} samples "
+                f"({model.taps // 2 / model.rate_hz:.3g} s) of recording on each side, to cancel "
+                "its background; give a longer recording around it"
+            )
 
     # The path may be longer than anything in the background, but no longer than an example.
     longest = max(stop - start for start, stop in spans)

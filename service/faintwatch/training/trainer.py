@@ -81,7 +81,7 @@ def train(
         )
 
     with one_thread():
-        centred = checks.centred(samples, names)
+        checks.check_alive(samples, names)
         wishes = Wishes(sources, taps, subspace, max_delay_s, flat_run_samples(samples))
         usable = ~dropouts(samples, wishes.flat_run_samples)
         if 2 * np.count_nonzero(usable) < n_samples or np.count_nonzero(usable) < 0.75 * needed:
@@ -90,7 +90,12 @@ def train(
                 f"{checks.name_channels(still, names)}: flat (zero-filled or stuck) for much of the training "
                 "span; choose another span, or leave the channel out"
             )
-        folds = Folds(centred, usable, plan_layout(rate_hz, is_complex, band, windows), range(channels))
+        folds = Folds(
+            checks.centred(samples, usable, names),
+            usable,
+            plan_layout(rate_hz, is_complex, band, windows),
+            range(channels),
+        )
         longest_lead(folds.layout, wishes.flat_run_samples, max_delay_s)
         model = fit(samples, folds, wishes, false_alarms_per_hour, (), progress or (lambda _: None))
     return replace(model, channel_names=names)

@@ -1,0 +1,59 @@
+"""Random mixtures of events, faults and gaps: the updates are well formed, whatever the block sizes."""
+
+import numpy as np
+import pytest
+
+import faintwatch
+from tests.support.scenes import model, recording
+
+LENGTH = 9000
+
+
+def stream(rng, is_complex):
+    def place():
+        return int(rng.choice([rng.integers(LENGTH), rng.integers(LENGTH), rng.integers(40)]))
+
+    def length():
+        return int(rng.choice([1, 5, 60, 500, LENGTH]))
+
+    x = recording(LENGTH, [(place(), rng.choice([-15, 0, 30]), length()) for _ in range(3)], is_complex)
+    x += rng.choice([0, 1000])
+    for _ in range(rng.integers(5)):
+        start, channel = place(), rng.choice([slice(None), *range(6)])
+        rows = slice(start, start + length())
+        values = [np.nan, 0, x[start, channel], 3 * x[rows, channel], np.roll(x[:, channel], 1, axis=0)[rows]]
+        x[rows, channel] = values[rng.integers(len(values))]
+    gaps = {place(): int(rng.choice([1, 200, 2**33])) for _ in range(rng.integers(3))}
+    return x, gaps
+
+
+def drive(trained, x, gaps, edges, adapt):
+    detector, updates = faintwatch.Detector(trained, adapt=adapt, relearn_after_s=2, trace=True), []
+    edges = sorted({0, *edges, *gaps})
+    for start, block in zip(edges, np.split(x, edges[1:]), strict=True):
+        updates += detector.skip(gaps.get(start, 0)) + detector.process(block)
+    return updates + detector.flush()
+
+
+def outline(update):
+    if isinstance(update, faintwatch.Notice):
+        return update.kind, update.sample, update.channels
+    return update.state, update.start_sample, update.stop_sample
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("seed", range(24))
+def test_updates_are_paired_ordered_and_independent_of_block_size(seed):
+    rng, is_complex, adapt = np.random.default_rng(seed), bool(seed % 2), seed % 5 > 0
+    trained, (x, gaps) = model(is_complex, bank=seed % 4 > 1), stream(rng, is_complex)
+    whole = drive(trained, x, gaps, [], adapt)
+    pieces = drive(trained, x, gaps, rng.integers(LENGTH, size=120).tolist(), adapt)
+    assert list(map(outline, pieces)) == list(map(outline, whole))
+
+    events = [update for update in whole if isinstance(update, faintwatch.Event)]
+    stop = 0
+    for started, ended in zip(events[::2], events[1::2], strict=True):
+        assert (started.state, ended.state, started.id) == ("started", "ended", ended.id)
+        assert stop <= ended.start_sample <= ended.peak_sample < ended.stop_sample
+        assert np.isfinite(ended.excess_db)
+        stop = ended.stop_sample
