@@ -60,10 +60,10 @@ def test_inspect(tmp_path):
 def test_learned_events_are_named_by_scan(tmp_path):
     _, model = write_scene(tmp_path)
     wav, one, two = tmp_path / "kinds.wav", tmp_path / "one", tmp_path / "two"
-    bursts = [(0, 0.5, 0), (2, 0.5, 0), (4, 1, 1), (7, 0.1, 1), (9, 0.1, 0)]
+    bursts = [(1, 0.5, 0), (2, 0.5, 0), (4, 1, 1), (7, 0.1, 1), (9, 0.1, 0)]
     soundfile.write(wav, simulate(10, bursts), RATE_HZ)
     assert (
-        run("learn", model, wav, "--span", "0:0.5", "--span", "2:2.5", "--name", "valve", "-o", one).status
+        run("learn", model, wav, "--span", "1:1.5", "--span", "2:2.5", "--name", "valve", "-o", one).status
         == 0
     )
     assert run("learn", one, wav, "--span", "4:5", "--name", "pump", "-o", two).status == 0
@@ -72,3 +72,5 @@ def test_learned_events_are_named_by_scan(tmp_path):
     assert [event["signature"] for event in events if event["start_s"] > 6] == ["pump", "valve"]
     assert run("scan", wav, "--model", two).out.splitlines()[-1].endswith("valve")
     run("learn", model, wav, "--span", "9:11", "--name", "a", "-o", one).refuses("past the end")
+    spans = ("--span", "1:1.5", "--span", "0:0.5")
+    run("learn", model, wav, *spans, "--name", "a", "-o", one).refuses("0:0.5 needs 8 ms")

@@ -5,7 +5,6 @@ import os
 import sys
 import threading
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -286,7 +285,8 @@ def test_memory_does_not_grow_with_the_recording(paths, tmp_path):
         finally:
             tracemalloc.stop()
 
-    assert peak_bytes(80) < peak_bytes(20) + Path(tmp_path / "long.wav").stat().st_size / 4
+    peak_bytes(2)  # Modules that are imported on first use would count otherwise.
+    assert peak_bytes(80) < peak_bytes(20) + 60 * scene().nbytes / 10
 
 
 def test_long_work_shows_a_bar_on_a_terminal_only(monkeypatch, capsys):

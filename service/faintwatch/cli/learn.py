@@ -9,7 +9,7 @@ from typer import Argument, Option
 import faintwatch
 from faintwatch.cli import options, reading
 from faintwatch.cli.outputs import check_outputs
-from faintwatch.cli.terminal import count, note, tell
+from faintwatch.cli.terminal import count, duration, note, tell
 from faintwatch.errors import InputError
 from faintwatch.settings import load_settings
 
@@ -50,6 +50,10 @@ def command(
             raise InputError(
                 f"the example {text} has a gap in it; choose one in which all channels have samples"
             )
+        # Checked here, because once the pieces are joined, a neighbour would pass for the margin.
+        if min(start - first, last - stop) < model.taps // 2:
+            margin = duration(model.taps // 2 / model.rate_hz)
+            raise InputError(f"the example {text} needs {margin} of recording on each side; choose another")
         pieces.append(recording.read(first, last))
         examples.append((position + start - first, position + stop - first))
         position += last - first
