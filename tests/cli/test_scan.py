@@ -285,7 +285,7 @@ def test_memory_does_not_grow_with_the_recording(paths, tmp_path):
         finally:
             tracemalloc.stop()
 
-    peak_bytes(2)  # Modules that are imported on first use would count otherwise.
+    peak_bytes(80)  # Modules that are imported on first use would count otherwise.
     assert peak_bytes(80) < peak_bytes(20) + 60 * scene().nbytes / 10
 
 
