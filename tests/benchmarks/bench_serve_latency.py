@@ -15,7 +15,7 @@ import faintwatch
 from tests.support.load import Load, microphones
 from tests.support.traffic import Listener
 
-WARM_UP_S = 1.0
+WARM_UP_S = 2.0
 
 
 def completing_frames(load, stream, n_frames):

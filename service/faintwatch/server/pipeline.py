@@ -15,6 +15,7 @@ from faintwatch.server.clock import Clock
 from faintwatch.server.disk import Disk
 from faintwatch.server.gathering import Gathering
 from faintwatch.server.jobs import SLOT_BYTES, Command, Condition, Layout, Note, Plan, Report, Samples
+from faintwatch.server.kernel import KernelLoader
 from faintwatch.server.trainer import Trainer
 from faintwatch.server.watch import Watch
 from faintwatch_client.wire import Frame
@@ -36,6 +37,7 @@ class Pipeline:
         self._disk = disk
         self._trainer = trainer
         self._clock = Clock(plan.layout.rate_hz)
+        self._kernel = KernelLoader(plan.watched)
         self._watch: Watch | None = None
         self._gathering: Gathering | None = None
         self._next_sample: int | None = None
@@ -47,6 +49,8 @@ class Pipeline:
         if isinstance(step, Samples):
             if self._gathering is not None and step.n_samples >= self._gathering.missing:
                 return "training"
+            if self._kernel.is_due:
+                return "fitting"
             gap = 0 if self._next_sample is None else step.first_sample - self._next_sample
             if self._watch is not None and self._watch.detector.long_call_due(gap + step.n_samples):
                 return "fitting"
@@ -77,6 +81,9 @@ class Pipeline:
             plan.stream, first, channels, rate_hz, step.dtype, step.n_samples, payload, scale=step.scale
         )
         block = frame.samples() if plan.picked is None else frame.samples()[:, plan.picked]
+        if self._kernel.is_due:
+            self._kernel.load()
+        self._kernel.count(len(block))
         if self._next_sample not in (None, first):
             self._interrupt_gathering("gap", report)
         self._next_sample = first + len(block)
@@ -170,6 +177,13 @@ class Pipeline:
         report.notes.append(Note("training", message, self._next_sample))
         if cause != "silence":  # A silent sender may yet go on where it left off.
             gathering.start_again(after_gap=cause == "gap")
+
+
+def prepare(path: Path, max_bytes: int) -> None:
+    """Load a given model, and the kernel if its streams will want that, before any frame has to wait."""
+    model = _given_model(path, max_bytes)
+    if (kernel := KernelLoader(Layout(model.channels, model.rate_hz, model.is_complex))).is_due:
+        kernel.load()
 
 
 @lru_cache(maxsize=64)

@@ -17,6 +17,7 @@ from pathlib import Path
 from faintwatch.server.children import Child
 from faintwatch.server.jobs import SLOT_BYTES, SLOTS, Reply, Round, Stored
 from faintwatch.server.stream import Stream
+from faintwatch.settings import Settings
 
 _log = logging.getLogger(__name__)
 
@@ -27,7 +28,7 @@ _HUNG_AFTER_S = 120.0
 _RESTART_EVERY_S = 1.0
 
 
-def usable_cores() -> int:
+def _usable_cores() -> int:
     """In a container, that is its quota and not the host's count."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     with contextlib.suppress(OSError, ValueError):
@@ -39,7 +40,7 @@ def usable_cores() -> int:
 class Worker:
     """One place in the pool. Its process is replaced if it dies."""
 
-    def __init__(self, number: int, scratch: Path | None) -> None:
+    def __init__(self, number: int, arguments: list[str]) -> None:
         self.number = number
         self.streams: dict[str, Stream] = {}
         self.waiting: dict[str, Stream] = {}
@@ -51,7 +52,7 @@ class Worker:
         self.rounds_out = 0
         self.heard = 0.0
         self._slot = 0
-        self._scratch = scratch
+        self._arguments = arguments
         if hasattr(os, "memfd_create"):
             self._fd = os.memfd_create("faintwatch-samples")
         else:
@@ -66,8 +67,7 @@ class Worker:
 
     def start(self) -> None:
         self.ready, self.rounds_out, self.heard = False, 0, time.monotonic()
-        arguments = str(self._fd), str(self._scratch or "")
-        self.child = Child("faintwatch.server.worker", *arguments, shared_fd=self._fd)
+        self.child = Child("faintwatch.server.worker", str(self._fd), *self._arguments, shared_fd=self._fd)
 
     def send_round(self) -> int:
         """Returns the bytes that left the backlogs."""
@@ -102,14 +102,15 @@ class Worker:
 class Pool:
     """`scratch` is a folder for the workers to remove if the front process is killed."""
 
-    def __init__(self, size: int, scratch: Path | None) -> None:
-        self.size = size
+    def __init__(self, settings: Settings, scratch: Path | None) -> None:
+        self.size = settings.workers or _usable_cores()
         self.workers: list[Worker] = []
         self.restarts = 0
-        self._scratch = scratch
+        self._arguments = [str(scratch or ""), str(int(settings.max_model_bytes))]
+        self._arguments += [str(settings.model)] if settings.model else []
         self._places: dict[Stream, Worker] = {}
         self._has_started = False
-        for _ in range(min(size, 2)):
+        for _ in range(min(self.size, 2)):
             self._grow()
 
     @property
@@ -195,7 +196,7 @@ class Pool:
             worker.child, worker.ready = None, False
 
     def _grow(self) -> Worker:
-        worker = Worker(len(self.workers) + 1, self._scratch)
+        worker = Worker(len(self.workers) + 1, self._arguments)
         self.workers.append(worker)
         self._start(worker)
         return worker

@@ -25,7 +25,7 @@ from faintwatch.server.jobs import Note
 from faintwatch.server.journal import Journal
 from faintwatch.server.metrics import Metrics
 from faintwatch.server.planning import Planner
-from faintwatch.server.pool import Pool, Worker, usable_cores
+from faintwatch.server.pool import Pool, Worker
 from faintwatch.server.publisher import Publisher
 from faintwatch.server.security import Gatekeeper, load_keys
 from faintwatch.server.sockets import Sockets
@@ -71,7 +71,7 @@ class Service:
         state = StateFolder(settings.state)
         parts.callback(state.close)
         # First, so that the workers' imports run alongside the checks.
-        self._pool = Pool(settings.workers or usable_cores(), state.path if state.is_temporary else None)
+        self._pool = Pool(settings, state.path if state.is_temporary else None)
         parts.callback(self._pool.close)
         planner = Planner(settings)
         planner.check_saved(state)

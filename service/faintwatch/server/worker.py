@@ -1,4 +1,4 @@
-"""A worker process: `python -m faintwatch.server.worker CONNECTION_FD AREA_FD SCRATCH_FOLDER`."""
+"""A worker process: `python -m faintwatch.server.worker CONNECTION AREA SCRATCH MAX_MODEL_BYTES [MODEL]`."""
 
 import contextlib
 import gc
@@ -9,11 +9,14 @@ import sys
 import time
 import traceback
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
 
+from faintwatch.errors import InputError
 from faintwatch.server.children import attach
 from faintwatch.server.jobs import SLOT_BYTES, SLOTS, Reply, Report, Round
 from faintwatch.server.lane import Lane, Workshop
+from faintwatch.server.pipeline import prepare
 
 _SWEEP_EVERY_S = 0.1
 
@@ -103,6 +106,9 @@ def _main() -> None:
     area = mmap.mmap(int(sys.argv[2]), SLOTS * SLOT_BYTES, access=mmap.ACCESS_READ)
     # NumPy lets go of the interpreter many times a call, and each time a background thread may keep it.
     sys.setswitchinterval(0.0002)
+    for path in sys.argv[5:]:
+        with contextlib.suppress(InputError, OSError):  # The front process tells of that.
+            prepare(Path(path), int(sys.argv[4]))
     gc.freeze()
     try:
         Worker(connection, memoryview(area)).run()
