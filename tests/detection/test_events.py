@@ -234,3 +234,17 @@ def test_cancelling_keeps_an_event_in_place_and_in_scale_and_removes_the_backgro
     kept = cancel(model(is_complex), event)
     # A projection leaves a remainder that is orthogonal to what it keeps.
     assert np.vdot(kept, event).real / np.vdot(kept, kept).real == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("pause", [150, 300])
+def test_a_loud_event_has_its_own_onset_while_a_faint_one_is_still_open(pause):
+    x = recording(8000, [(3000, -17, 400), (3400 + pause, 10, 100)])
+    updates = run(model(bank=True), x)
+    assert [update.state for update in updates] == ["started", "ended"] * 2
+    assert_onsets(ended(updates), [3000, 3400 + pause])
+
+
+def test_an_event_that_swells_without_a_pause_stays_one():
+    assert_onsets(
+        faintwatch.scan(model(bank=True), recording(8000, [(3000, -12, 500), (3500, 20, 300)])), [3000]
+    )

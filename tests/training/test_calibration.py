@@ -52,3 +52,13 @@ def test_heavy_tails_raise_the_thresholds():
     model = faintwatch.train(gusty(5, 100_000), RATE_HZ, [0.1], sources=2, taps=32)
     assert count(steady, x[:100_000], 4) > 20
     assert 15 <= count(model, x, 40) <= 80
+
+
+def test_impulses_are_allowed_for_beyond_what_the_span_shows():
+    def impulsive(seed, n_samples):
+        sizes = np.sqrt(3 / np.random.default_rng(seed).chisquare(5, (n_samples, 1))).astype(np.float32)
+        return background(seed, n_samples) * sizes
+
+    model = faintwatch.train(impulsive(7, 100_000), RATE_HZ, sources=2, taps=32)
+    assert model.calibration.restlessness == 1
+    assert count(model, impulsive(8, 2_000_000), 5) <= 15

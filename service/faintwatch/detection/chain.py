@@ -11,7 +11,7 @@ import numpy as np
 
 from faintwatch.design.canceller import design_canceller
 from faintwatch.detection.diagnosis import Diagnosis, Finding
-from faintwatch.detection.episodes import Episode, Episodes, Peak, highest, likeliest_run
+from faintwatch.detection.episodes import Change, Episode, Episodes, Peak, highest, likeliest_run
 from faintwatch.detection.intake import Intake
 from faintwatch.detection.reporter import Reporter
 from faintwatch.detection.roster import Roster
@@ -141,7 +141,7 @@ class Chain:
 
     def change_channels(self) -> None:
         """Go on with the roster's channels. An event stays open, against a predicted level."""
-        self.opened(self.episodes.interrupt())
+        self.report(self.episodes.interrupt())
         relative = 10 ** (self.level_db / 10) * (1 + _LEVEL_DOUBT * self.options.adapt)
         self._take_filter()
         self.scanner.energy.rewind(self.cell)
@@ -182,10 +182,13 @@ class Chain:
             self.bank.weights[peak.group] @ values, peak, self.layout.window_cells[0]
         )[0], peak
 
-    def opened(self, episode: Episode | None) -> None:
-        """Judge an episode that has just opened, and report it as an event or a fault."""
-        if episode is None:
-            return
+    def report(self, change: Change) -> None:
+        self.closed(change.closed)
+        if change.opened:
+            self._judge(change.opened)
+
+    def _judge(self, episode: Episode) -> None:
+        """Report an episode that has just opened, as an event or a fault."""
         finding, self.finding = self.examine(episode.start, episode.stop, episode.peak.group), None
         if finding and self.roster.is_news(list(finding.channels), episode.start, self.cell):
             self.reporter.finding(episode.start * self.layout.cell_samples, finding)
@@ -216,7 +219,7 @@ class Chain:
 
     def end_episode(self) -> None:
         """Decide on what has been seen, and close whatever is open."""
-        self.opened(self.episodes.interrupt())
+        self.report(self.episodes.interrupt())
         self.closed(self.episodes.close())
 
     def call_it_a_change(self, episode: Episode) -> None:

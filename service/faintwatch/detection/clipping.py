@@ -6,6 +6,7 @@ from faintwatch.polymat.matrix import Array
 
 # The ends of 16- and 24-bit converters' ranges, in counts and as fractions of full scale.
 _FULL_SCALE = np.array([1, 1 - 2**-15, 1 - 2**-23, 2**15, 2**15 - 1, 2**23, 2**23 - 1], np.float32)
+_OUTWARD = np.array([[-1.0], [1.0]])
 
 
 def _piles_up(values: Array) -> bool:
@@ -26,7 +27,8 @@ class Rails:
 
     def __init__(self, offsets: Array) -> None:
         self._offsets = offsets
-        self._extremes = np.zeros((2, len(offsets.view(float))), np.float32)
+        self._extremes = np.full((2, len(offsets.view(float))), -np.inf)
+        """How far down and up each real or imaginary part has been, both counted outwards."""
         self._is_rail = np.zeros(self._extremes.shape, bool)
         self._seen_until = 0
 
@@ -37,21 +39,18 @@ class Rails:
         repeats = np.count_nonzero(parts[1:] == parts[:-1], axis=0)
         # In finely quantised samples, the same extreme twice is no coincidence.
         is_fine = 10 * repeats < len(parts)
-        self._is_rail &= np.abs(ends) <= np.abs(self._extremes)
-        if start >= self._seen_until:
-            self._is_rail |= is_fine & (ends == self._extremes)
+        outward = ends * _OUTWARD
+        is_again = (outward == self._extremes) & (start >= self._seen_until)
         if len(earlier):
             past = earlier.view(np.float32)
-            self._is_rail |= (
-                is_fine
-                & (ends == [past.min(axis=0), past.max(axis=0)])
-                & (np.abs(ends) >= np.abs(self._extremes))
-            )
-        self._extremes = np.where(np.abs(ends) > np.abs(self._extremes), ends, self._extremes)
-        self._seen_until = start + len(x)
+            is_again |= (outward >= self._extremes) & (ends == [past.min(axis=0), past.max(axis=0)])
+        self._is_rail = (self._is_rail & (outward <= self._extremes)) | (is_fine & is_again)
+        self._extremes, self._seen_until = np.maximum(outward, self._extremes), start + len(x)
 
-        at_full_scale = np.isin(np.abs(ends + self._offsets.view(float)).astype(np.float32), _FULL_SCALE)
-        found = np.any((self._is_rail & (ends == self._extremes)) | (is_fine & at_full_scale), axis=0)
+        at_full_scale = np.isin(
+            ((ends + self._offsets.view(float)) * _OUTWARD).astype(np.float32), _FULL_SCALE
+        )
+        found = np.any((self._is_rail & (outward == self._extremes)) | (is_fine & at_full_scale), axis=0)
         for part in np.flatnonzero(~found & (parts[2:] == parts[:-2]).any(axis=0)):
             found[part] = _piles_up(parts[:, part])
         return np.flatnonzero(found.reshape(x.shape[1], -1).any(axis=1)).tolist()

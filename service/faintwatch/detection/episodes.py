@@ -26,6 +26,8 @@ _LEAST_HOLDOFF, _MOST_HOLDOFF = 2, 6
 _RINGING = 0.03
 # An unreported episode is judged again if its score rises this many times: an event may have begun.
 _ESCALATION = 3.0
+# An event whose score rises this many times, after a pause, gives way to a new one with its own onset.
+_SUCCESSION = 10.0
 
 
 class Peak(NamedTuple):
@@ -58,10 +60,11 @@ class Episode:
     """How long it was when it was last examined for a lasting fault."""
 
 
-class Progress(NamedTuple):
-    scores: list[Scores]
-    opened: Episode | None = None
+class Change(NamedTuple):
+    """An episode that ends, and one that opens after it."""
+
     closed: Episode | None = None
+    opened: Episode | None = None
 
 
 def _drift(value: float) -> float:
@@ -102,13 +105,15 @@ class Episodes:
         self.floor = self._checked = scanner.cell
         """No window reaches back before this cell."""
         self._trigger: tuple[int, Peak] | None = None
+        self._recent = NO_PEAK
+        """The open episode's peak since its last check."""
         self._last: Episode | None = None
 
     @property
     def is_quiet(self) -> bool:
         return self.open is None and self._trigger is None
 
-    def advance(self, stop: int) -> Progress:
+    def advance(self, stop: int) -> tuple[list[Scores], Change]:
         """Score towards `stop`, but no further than the next decision."""
         scanner, episode = self._scanner, self.open
         if self._trigger:
@@ -116,31 +121,35 @@ class Episodes:
         elif episode:
             stop = min(stop, episode.next_check)
         scores = scanner.score(stop, self.floor, EVENT if episode else QUIET)
-        if not self._trigger and not (episode and episode.kind == "event"):
-            limit = max(1.0, _ESCALATION * episode.judged_score) if episode else 1.0
+        if not self._trigger:
+            limit = 1.0
+            if episode:
+                limit = max(
+                    limit, episode.judged_score * (_SUCCESSION if episode.kind == "event" else _ESCALATION)
+                )
             passed = [(each.ends, each.best() > limit) for each in scores if each.may_pass(limit)]
-            crossings = [ends[int(over.argmax())] for ends, over in passed if over.any()]
-            if crossings:
+            if crossings := [ends[int(over.argmax())] for ends, over in passed if over.any()]:
                 self._trigger = min(crossings), NO_PEAK
                 stop = min(stop, min(crossings) + self._wait_cells)
         scanner.commit(stop)
 
-        if self._trigger:
+        if episode and not self._trigger:
+            self._recent = highest(scores, stop, scanner.bank, self._recent)
+            if stop == episode.next_check and not self._check(episode) and stop >= self._deadline(episode):
+                return scores, Change(closed=self.close())
+        elif self._trigger:
             self._trigger = self._trigger[0], highest(scores, stop, scanner.bank, self._trigger[1])
-            return Progress(scores, self._decide() if stop == self._trigger[0] + self._wait_cells else None)
-        if episode:
-            episode.peak = highest(scores, stop, scanner.bank, episode.peak)
-            if stop == episode.next_check and not self._extend(episode) and stop >= self._deadline(episode):
-                return Progress(scores, closed=self.close())
-        return Progress(scores)
+            if stop == self._trigger[0] + self._wait_cells:
+                return scores, self._decide()
+        return scores, Change()
 
-    def interrupt(self) -> Episode | None:
-        """Decide on what has been seen, as what follows cannot be scored. Returns an episode that opens."""
+    def interrupt(self) -> Change:
+        """Decide on what has been seen, as what follows cannot be scored."""
         if self._trigger:
             return self._decide()
         if self.open and self._checked < self._scanner.cell:
-            self._extend(self.open)
-        return None
+            self._check(self.open)
+        return Change()
 
     def withhold(self, stop: int) -> Episode | None:
         """Pass over cells that cannot be scored, after `interrupt`. Returns an event that ends."""
@@ -179,17 +188,27 @@ class Episodes:
     def promote(self, episode: Episode, start: int, peak: Peak) -> None:
         """Make a fault's episode that of an event from `start` on, which the fault was hiding."""
         episode.kind, episode.start, episode.peak = "event", min(start, episode.stop - 1), peak
-        episode.excess = 0 * episode.excess
+        episode.excess, episode.judged_score = 0 * episode.excess, peak.score
         self.floor, self._trigger = self._scanner.cell, None
 
-    def _decide(self) -> Episode:
+    def _decide(self) -> Change:
         """Open an episode over the run of cells that most likely holds the rise."""
         assert self._trigger
         (trigger, peak), scanner, self._trigger = self._trigger, self._scanner, None
         reach = trigger - min(2 * self._windows[peak.window], self._windows[-1] + self._windows[0] // 2)
         first = max(self.floor, scanner.values.start, reach)
+        self._recent, closed = NO_PEAK, None
         values = scanner.group_values(peak.group, first, scanner.cell)
         start, stop = (first + cell for cell in likeliest_run(values, peak, self._windows[0]))
+
+        if (event := self.open) and event.kind == "event":
+            # The new rise shows before its onset, and must not count as the old event going on.
+            self._extend(event, max(self._checked, start - self._wait_cells))
+            if start - self._wait_cells - event.quiet_since < self._windows[0]:
+                self._recent = peak
+                self._check(event)
+                return Change()
+            closed = self.close()
 
         # A longer window may pick up the fading end of an episode that the shorter ones saw out.
         last = self._last
@@ -201,8 +220,16 @@ class Episodes:
         scanner.mark(min(start, trigger - self._windows[peak.window]), EVENT)
         self._move_stop(self.open, stop)
         self._checked = stop
-        self._extend(self.open)
-        return self.open
+        self._check(self.open)
+        return Change(closed, self.open)
+
+    def _check(self, episode: Episode) -> bool:
+        """Bring an open episode up to date. Returns whether it has grown."""
+        episode.peak, self._recent = max(episode.peak, self._recent), NO_PEAK
+        if episode.kind == "event":
+            episode.judged_score = episode.peak.score
+        episode.next_check = self._scanner.cell + self._holding_window(episode)
+        return self._extend(episode, self._scanner.cell)
 
     def _move_stop(self, episode: Episode, stop: int) -> None:
         energy = self._scanner.energy[max(episode.stop, self.floor, self._scanner.energy.start) : stop]
@@ -210,19 +237,18 @@ class Episodes:
         episode.stop = episode.quiet_since = stop
         episode.withheld_cells = 0
 
-    def _extend(self, episode: Episode) -> bool:
-        """Move the stop on, if the cells after it hold evidence of their own."""
+    def _extend(self, episode: Episode, until: int) -> bool:
+        """Move the stop on, if the cells after it hold evidence of their own by cell `until`."""
         scanner, peak, since = self._scanner, episode.peak, self._checked
-        self._checked = scanner.cell
-        episode.next_check = scanner.cell + self._holding_window(episode)
-        if since == scanner.cell:
+        self._checked = until
+        if since == until:
             return False
         floor = max(self.floor, episode.stop)
         deviations = (
             scanner.bank.thresholds[peak.window, peak.group] / scanner.bank.spread[peak.window, peak.group]
         )
         hold = max(_HOLD_SHARE, _HOLD_DEVIATIONS / deviations)
-        for window, each in enumerate(scanner.rescore(since, scanner.cell, floor)):
+        for window, each in enumerate(scanner.rescore(since, until, floor)):
             if not each.may_pass(min(hold, 1) if window == peak.window else 1):
                 continue
             ends, groups = each.ends, each.groups

@@ -21,7 +21,7 @@ def _leave_out(chain: Chain, channels: list[int], cause: str) -> None:
 def withhold(chain: Chain, stretch: Stretch, stop: int, is_announced: bool) -> None:
     """Pass over spoiled cells, up to `stop` at most. An announced gap has had its notice."""
     cell, roster = chain.cell, chain.roster
-    chain.opened(chain.episodes.interrupt())
+    chain.report(chain.episodes.interrupt())
     stop, leaving = roster.strike(stretch.channels, cell, stop)
     position = stretch.first_step * chain.timing.step_samples
     everywhere = len(stretch.channels) == len(roster.active)

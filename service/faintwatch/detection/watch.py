@@ -143,14 +143,13 @@ class Watch:
             settle(chain, chain.cell + cells, compare)
             self._compare_level &= not compare
         stop_before = chain.episodes.open.stop if chain.episodes.open else NEVER
-        progress = chain.episodes.advance(stop)
+        scores, change = chain.episodes.advance(stop)
         if self._tracer:
-            self._tracer.add(progress.scores, chain.cell)
-        chain.opened(progress.opened)
-        chain.closed(progress.closed)
+            self._tracer.add(scores, chain.cell)
+        chain.report(change)
         # Only where an episode has grown: other turns end wherever the input happens to.
         if (episode := chain.episodes.open) and episode.stop != stop_before:
-            if not progress.opened:
+            if not change.opened:
                 chain.look_behind_fault(
                     episode, max(episode.start, stop_before - chain.layout.window_cells[-1])
                 )

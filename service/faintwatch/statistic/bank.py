@@ -94,7 +94,7 @@ class Bank:
         self._gaussian = gaussian_variances(self.layout, self.weights, column_variance)
         skew = 2 * np.sqrt(self._gaussian * self._variance_ratio) * self._skew_ratio
         self._quantiles = threshold_deviations(
-            self.layout, self._calibration, skew, self._false_alarms_per_hour
+            self.layout, self._calibration, skew, self._skew_ratio, self._false_alarms_per_hour
         )
         self._clipped_power = np.interp(skew, *_clipped_powers())
         self._update()

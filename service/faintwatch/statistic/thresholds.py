@@ -16,10 +16,14 @@ from faintwatch.statistic.layout import Layout
 _WHOLE_BAND_SHARE = 0.6
 # Of all false alarms, the signatures together get this share.
 _SIGNATURE_SHARE = 0.5
+# Windows share the false alarms equally, but one that would span more than this many of them gets fewer,
+# or its alarms would run into the others.
+_MOST_ALARMS_PER_WINDOW = 0.02
 # A span vouches for rates at which it would hold this many alarms. Below that, in a restless background, ten
-# times fewer alarms take a threshold 10 ** _POWER_LAW times as high.
+# times fewer alarms take a threshold 10 ** _POWER_LAW times as high. Impulses make the law steeper,
+# by up to _IMPULSE_LAW for a test whose skew is 1 more than that of steady noise.
 _SUPPORTED_ALARMS = 3.0
-_POWER_LAW = 0.17
+_POWER_LAW, _IMPULSE_LAW = 0.17, 0.25
 _SCORES = np.linspace(2.0, 12.0, 501)
 
 
@@ -41,7 +45,7 @@ class Calibration:
     skew_ratio: Array
     """(n_windows, n_groups): the skew over that of a gamma distribution of the same variance."""
     restlessness: float
-    """From 0 for steady noise to 1 for a background that surely wanders."""
+    """From 0 for steady noise to 1 for a background that surely wanders, or is impulsive."""
     samples: int
 
     def for_signatures(self, values: Array, signatures: int) -> Array:
@@ -56,11 +60,11 @@ def pearson_quantile(tail: Array | float, skew: Array) -> Array:
 
 
 def threshold_deviations(
-    layout: Layout, calibration: Calibration, skew: Array, false_alarms_per_hour: float
+    layout: Layout, calibration: Calibration, skew: Array, skew_ratio: Array, false_alarms_per_hour: float
 ) -> Array:
     """(n_windows, n_groups + signatures): the thresholds in standard deviations; infinite for unused tests.
 
-    Steady noise can be extrapolated with its own distribution. A background that wanders is made of
+    Steady noise can be extrapolated with its own distribution. A restless background is made of
     rarer things than a short span can show, so beyond what the span supports, its tail follows a power law.
     """
     signatures = skew.shape[1] - len(layout.groups)
@@ -71,7 +75,8 @@ def threshold_deviations(
     supported = _SUPPORTED_ALARMS * 3600 * layout.rate_hz / calibration.samples
     if calibration.restlessness == 0 or false_alarms_per_hour >= supported:
         return at(false_alarms_per_hour)
-    stretch = (supported / false_alarms_per_hour) ** (_POWER_LAW * calibration.restlessness)
+    law = _POWER_LAW + _IMPULSE_LAW * np.minimum(1, skew - skew / skew_ratio)
+    stretch = (supported / false_alarms_per_hour) ** (law * calibration.restlessness)
     return np.asarray(np.maximum(at(false_alarms_per_hour), at(supported) * stretch))
 
 
@@ -87,7 +92,7 @@ def _crossings_per_test(window_cells: int, stride_cells: int) -> Array:
     return np.asarray(special.ndtr(-_SCORES) * step * overshoot)
 
 
-def _shares(layout: Layout, signatures: int) -> Array:
+def _shares(layout: Layout, signatures: int, per_cell: float) -> Array:
     widths = np.array([high - low for low, high in layout.groups], float)
     blind = np.where(layout.in_use, np.sqrt(widths), 0.0)
     blind[:, 0] = 0
@@ -97,13 +102,14 @@ def _shares(layout: Layout, signatures: int) -> Array:
     if signatures:
         known = np.full((len(blind), signatures), _SIGNATURE_SHARE / signatures)
         blind = np.hstack([blind * (1 - _SIGNATURE_SHARE), known])
-    return np.asarray(blind / len(blind))
+    windows = np.minimum(1, _MOST_ALARMS_PER_WINDOW / (per_cell * np.array(layout.window_cells)))
+    return np.asarray(blind * (windows / windows.sum())[:, np.newaxis])
 
 
 def _tail_probabilities(layout: Layout, signatures: int, false_alarms_per_hour: float) -> Array:
     """(n_windows, n_groups + signatures): each evaluation's chance to pass its threshold; 0 if unused."""
     per_cell = false_alarms_per_hour / 3600 / layout.rate_hz * layout.cell_samples
-    shares = _shares(layout, signatures)
+    shares = _shares(layout, signatures, per_cell)
     # Tests of neighbouring windows and bands, correlated by about 0.7, often fire on the same noise, and
     # then make one event between them.
     neighbours = 2.0 * (len(shares) > 1) + 3.0 * (len(layout.groups) > 1) + 1.0 * (signatures > 0)

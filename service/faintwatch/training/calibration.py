@@ -20,6 +20,8 @@ from faintwatch.training.folds import FOLDS
 _SIGNIFICANT = 2.5
 # In standard errors: from where slow wander is suspected, to where it is certain.
 _WANDER = (2.5, 4.0)
+# Likewise for impulses, in multiples of the skew of steady noise.
+_IMPULSES = (1.5, 2.2)
 # A typical threshold, in standard deviations: it sets how much an uncertain spread costs.
 _TYPICAL_THRESHOLD = 5.0
 
@@ -122,6 +124,6 @@ def calibrate(
         weights=weights,
         variance_ratio=variance_ratio,
         skew_ratio=skew_ratio,
-        restlessness=restless,
+        restlessness=max(restless, float(np.interp(skew_ratio[0, 0], _IMPULSES, (0, 1)))),
         samples=int(np.count_nonzero(clean)) * layout.cell_samples,
     )

@@ -19,6 +19,8 @@ _EVENT, _EDGE = 7.0, 2.0
 # A restless background has rattles and gusts of its own, which the thresholds must allow for. There, an
 # event must also raise the whole band's energy this many times.
 _RESTLESS_RISE = 10.0
+# This many lesser bursts make a background restless, however steady it is between them.
+_IMPULSES = 6
 _LEAST_WINDOWS = 40
 _SEGMENTS = 6
 _STEADY_DB = 1.0
@@ -72,7 +74,11 @@ def find_events(held: Energies, layout: Layout, n_samples: int) -> Array:
             if deviations[start:stop].max() > _EVENT and not found[start : stop + cells].any():
                 found[start : stop + cells] = True
                 loud[start : stop + cells] = rises[start:stop].max() > _RESTLESS_RISE
-    if restlessness(whole, held.clean & ~widen(found, layout.window_cells[-1] // 4), layout) > 0.5:
+    is_impulsive = len(runs(found & ~loud)) >= _IMPULSES
+    if (
+        is_impulsive
+        or restlessness(whole, held.clean & ~widen(found, layout.window_cells[-1] // 4), layout) > 0.5
+    ):
         found = loud
     flags = np.zeros(n_samples, bool)
     samples = np.repeat(widen(found, layout.window_cells[0]), layout.cell_samples)
