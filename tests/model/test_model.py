@@ -2,6 +2,7 @@ import dataclasses
 import json
 import pickle
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -124,3 +125,11 @@ def test_input_is_checked_against_what_was_trained_on():
     ]:
         with pytest.raises(InputError, match=message):
             named.check_input(*arguments)
+
+
+def test_a_file_of_format_version_1_opens_whole_and_detects():
+    old = Model.load(Path(__file__).parent / "released" / "version-1.model")
+    assert (old.id, old.channel_names, old.sources, old.rate_hz) == ("2b8a16161588", tuple("abcdef"), 3, 1000)
+    (event,) = faintwatch.scan(old, recording(6000, [(4000, -10)], is_complex=False))
+    assert abs(event.start_sample - 4000) < 20
+    assert event.signature == "valve"

@@ -17,7 +17,7 @@ from faintwatch.polymat.matrix import Array, whole_number
 from faintwatch.training.checks import as_samples, positive
 
 # Input is worked through in pieces of about this many values, which bounds memory and suits the cache.
-_PIECE_VALUES, _PIECE_SAMPLES = 1 << 19, 1 << 14
+_PIECE_VALUES, _PIECE_SAMPLES = 1 << 19, 3 << 14
 
 
 class Detector:

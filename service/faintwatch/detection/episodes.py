@@ -252,7 +252,7 @@ class Episodes:
             if not each.may_pass(min(hold, 1) if window == peak.window else 1):
                 continue
             ends, groups = each.ends, each.groups
-            held = (each.of(peak.group) > hold) & (window == peak.window)
+            held = each.of(peak.group) > hold if window == peak.window else np.zeros(len(ends), bool)
             if len(crossings := np.flatnonzero(held | (each.best() > 1))):
                 index = int(crossings[-1])
                 group = peak.group if held[index] else int(groups[:, index].argmax())

@@ -29,7 +29,7 @@ class Scores(NamedTuple):
     ends: range
     """The cell after the last of each evaluation."""
     groups: Array
-    """(n_groups, n): each group's score, were the level known exactly."""
+    """(n_groups, n): each group's score, were the level known exactly. Unused groups may be missing."""
     support_cells: Array
     """(n,): how many cells the level rests on."""
 
@@ -103,7 +103,9 @@ class Bank:
         self.spread = np.sqrt(self._gaussian * self._variance_ratio)
         self.thresholds = self.spread * self._quantiles
         sums = self.thresholds * np.array(self.layout.window_cells)[:, np.newaxis]
-        self._to_scores = list(self.weights / sums[:, :, np.newaxis])
+        # Short windows do not test the narrow groups, which come last.
+        used = [np.flatnonzero(np.isfinite(row))[-1] + 1 for row in sums]
+        self._to_scores = [self.weights[:n] / row[:n, np.newaxis] for row, n in zip(sums, used, strict=True)]
 
     @property
     def threshold_deviations(self) -> Array:
@@ -119,7 +121,8 @@ class Bank:
         longest = self.layout.window_cells[-1]
         values = values[:, -(stop - start + longest) :]
         # Summing in double precision, afresh in each call, keeps a loud burst from blinding later windows.
-        sums = np.zeros((len(values), stop - start + longest + 1))
+        sums = np.empty((len(values), stop - start + longest + 1))
+        sums[:, : sums.shape[1] - values.shape[1]] = 0
         np.add.accumulate(values, axis=1, out=sums[:, sums.shape[1] - values.shape[1] :])
         results = []
         for cells, stride, to_scores in zip(
@@ -133,13 +136,18 @@ class Bank:
 
     def learn_spread(self, values: Array, learnable: Array, support_cells: float) -> None:
         """Move each test's spread towards that of the quiet cells among `values`, (n_columns, n_cells)."""
+        sums = np.zeros((len(values) + 1, len(learnable) + 1))
+        sums[:-1, 1:], sums[-1, 1:] = values, ~learnable
+        if not learnable.all():
+            sums[:-1, 1:] *= learnable
+        np.add.accumulate(sums, axis=1, out=sums)
         for index, cells in enumerate(self.layout.window_cells):
-            first = len(learnable) - min(len(learnable) // cells, _MOST_REVIEWED_WINDOWS) * cells
-            quiet = learnable[first:].reshape(-1, cells).all(axis=1)
+            totals = np.diff(sums[:, : _MOST_REVIEWED_WINDOWS * cells + 1 : cells])
+            quiet = totals[-1] == 0
             if count := np.count_nonzero(quiet):
-                means = values[:, first:].reshape(len(values), -1, cells) @ np.full(cells, 1 / cells)
+                means = totals[:-1].compress(quiet, axis=1) / cells
                 scales = caution(cells, support_cells) / self.spread[index, :, np.newaxis]
-                deviations = (self.weights * scales) @ means[:, quiet]
+                deviations = (self.weights * scales) @ means
                 power = np.minimum(deviations**2, _CLIP_DEVIATIONS**2).sum(axis=1) / count
                 change = power / self._clipped_power[index] - 1
                 # A change that chance cannot explain is followed at once.

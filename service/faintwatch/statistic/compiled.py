@@ -50,20 +50,38 @@ def _transform(data: Array, plane: int, twiddles: Array, inverse: bool) -> None:
 
 @_compile
 def _mix(data: Array, pitch: int, response: Array) -> None:
-    """Each bin of the M inputs' planes times `response`, (size, K, M, 2), into the K planes that follow."""
+    """Each bin of the M inputs' planes times `response`, (size, K, M, 2), into the K planes that follow.
+
+    Outputs go in pairs, with a sum for each real product, so that no multiply-add waits for the one before.
+    """
     size, outputs, channels, _ = response.shape
-    entry = 0
-    for row in range(0, size * _ROW, _ROW):
-        for output in range(channels, channels + outputs):
-            re_re = im_im = re_im = im_re = zeros()
+    for index in range(size):
+        for output in range(0, outputs, 2):
+            other = min(output + 1, outputs - 1)
+            g, h = 2 * (index * outputs + output) * channels, 2 * (index * outputs + other) * channels
+            g_rr = g_ii = g_ri = g_ir = h_rr = h_ii = h_ri = h_ir = zeros()
             for channel in range(channels):
-                x_re, x_im = load(data, channel * pitch + row), load(data, channel * pitch + row + LANES)
-                h_re, h_im = splat(response, entry), splat(response, entry + 1)
-                re_re, im_im = re_re + x_re * h_re, im_im + x_im * h_im
-                re_im, im_re = re_im + x_re * h_im, im_re + x_im * h_re
-                entry += 2
-            store(data, output * pitch + row, re_re - im_im)
-            store(data, output * pitch + row + LANES, re_im + im_re)
+                at = channel * pitch + index * _ROW
+                x_re, x_im = load(data, at), load(data, at + LANES)
+                re, im = splat(response, g + 2 * channel), splat(response, g + 2 * channel + 1)
+                g_rr, g_ii, g_ri, g_ir = (
+                    g_rr + x_re * re,
+                    g_ii + x_im * im,
+                    g_ri + x_re * im,
+                    g_ir + x_im * re,
+                )
+                re, im = splat(response, h + 2 * channel), splat(response, h + 2 * channel + 1)
+                h_rr, h_ii, h_ri, h_ir = (
+                    h_rr + x_re * re,
+                    h_ii + x_im * im,
+                    h_ri + x_re * im,
+                    h_ir + x_im * re,
+                )
+            g, h = (channels + output) * pitch + index * _ROW, (channels + other) * pitch + index * _ROW
+            store(data, g, g_rr - g_ii)
+            store(data, g + LANES, g_ri + g_ir)
+            store(data, h, h_rr - h_ii)
+            store(data, h + LANES, h_ri + h_ir)
 
 
 @_compile
@@ -115,7 +133,9 @@ class CompiledConvolver:
 
         # One spare row per plane keeps the planes from competing for the same lines of the cache.
         pitch = (size + 1) * _ROW
-        self._data_values = (channels + outputs) * pitch
+        spare = np.empty((channels + outputs) * pitch + LANES, np.float32)
+        # Aligned, so that no vector straddles two lines of the cache.
+        self._data = spare[-spare.ctypes.data // spare.itemsize % LANES :][: len(spare) - LANES]
         rows, planes, parts = np.ogrid[:size, :channels, : 2 if coefficients.dtype.kind == "c" else 1]
         places = rows * _ROW + planes * pitch + parts * LANES
         self._into, self._out_of = places.ravel(), places[size - self.hop :, 0].ravel()
@@ -126,15 +146,13 @@ class CompiledConvolver:
         _, outputs, channels, _ = self._response.shape
         if rest or blocks < 1 or not x.flags.c_contiguous or x[0].nbytes * self.size != 4 * len(self._into):
             raise ValueError(f"x of shape {x.shape} is not whole, contiguous blocks of {channels} channels")
-        spare = np.empty(self._data_values + LANES, np.float32)
-        data = spare[-spare.ctypes.data // spare.itemsize % LANES :][: self._data_values]
         y = np.empty((outputs, blocks, self.hop), x.dtype)
         _overlap_save(
             x.view(np.float32),
             y.view(np.float32),
             self._response,
             self._twiddles,
-            data,
+            self._data,
             self._into,
             self._out_of,
         )
