@@ -1,13 +1,17 @@
-"""One stream through `serve` over TCP, against the same detector in this process."""
+"""One stream through `serve` over TCP, against the same detector in this process.
+
+A shared host's speed drifts from second to second, so the two take turns, and medians are reported.
+"""
 
 import time
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import faintwatch
 from tests.support.load import Load, cpu_s
 
-FRAMES = 6000
+TURNS, FRAMES = 5, 4096
 
 
 def in_process(load, frames_per_call):
@@ -18,23 +22,29 @@ def in_process(load, frames_per_call):
     return detector.next_sample / (time.perf_counter() - began)
 
 
+def served(load, server, turn):
+    """The speed, the samples lost so far, and the cores used by the front process and the worker."""
+    used, began = cpu_s(server), time.perf_counter()
+    load.send(1, range(turn * FRAMES, (turn + 1) * FRAMES), paced=False)
+    lost = load.wait(server, 1, (turn + 1) * FRAMES)
+    seconds = time.perf_counter() - began
+    return FRAMES * load.frame_samples / seconds, lost, *(cpu_s(server) - used) / seconds
+
+
 def main():
     load = Load(10, 7, 1e6, 4096, is_complex=True)
-    with threadpool_limits(1):
-        by_frame, by_block = in_process(load, 1), in_process(load, 16)
-    with load.served() as server:
-        load.send(1, range(100), paced=False)
-        load.wait(server, 1, 100)
-        used, began = cpu_s(server), time.perf_counter()
-        load.send(1, range(100, 100 + FRAMES), paced=False)
-        lost = load.wait(server, 1, 100 + FRAMES)
-        seconds = time.perf_counter() - began
-        front, workers = (cpu_s(server) - used) / seconds
-    speed = FRAMES * load.frame_samples / seconds
-    print("10 complex channels, L = 7, 64 taps, 4096-sample frames")
+    with threadpool_limits(1), load.served() as server:
+        turns = [
+            (in_process(load, 1), in_process(load, 16), *served(load, server, i)) for i in range(1 + TURNS)
+        ]
+    by_frame, by_block, speed, lost, front, worker = np.array(turns[1:]).T  # The first turn warms up.
+    print("10 complex channels, L = 7, 64 taps, 4096-sample frames, in M samples/s")
     print(
-        f"  in process: {by_block / 1e6:.2f} M samples/s in large blocks, {by_frame / 1e6:.2f} frame by frame"
+        f"  in process: {np.median(by_frame) / 1e6:.1f} frame by frame, {np.median(by_block) / 1e6:.1f} by 16"
     )
-    print(f"  through serve: {speed / 1e6:.2f} M samples/s, {lost} lost")
-    print(f"  cores used: {front:.2f} by the front process, {workers:.2f} by the worker")
-    print(f"  {speed / max(by_block, by_frame):.2f} of the faster in-process speed; target: at least 0.6")
+    print(f"  through serve: {np.median(speed) / 1e6:.1f}, with {lost[-1]:.0f} samples lost")
+    print(f"  cores used: {np.median(front):.2f} by the front process, {np.median(worker):.2f} by the worker")
+    print(f"  {np.median(speed / by_frame):.2f} of the in-process speed on the same frames")
+    print(
+        f"  {np.median(speed / by_block):.2f} of the in-process speed on large blocks; target: at least 0.6"
+    )

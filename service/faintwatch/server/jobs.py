@@ -14,8 +14,8 @@ from faintwatch_client.wire import Message
 
 SLOTS = 2
 """With two, a worker finds its next round waiting when it ends one."""
-SLOT_BYTES = 2 * 2**20
-"""Large enough to hide the fixed cost of a call, and small enough that other streams wait only briefly."""
+SLOT_BYTES = 8 * 2**20
+"""Large enough to hide the fixed cost of a call from the fastest of streams."""
 
 
 class Layout(NamedTuple):

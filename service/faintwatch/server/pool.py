@@ -12,6 +12,7 @@ import mmap
 import os
 import tempfile
 import time
+from itertools import islice
 from pathlib import Path
 
 from faintwatch.server.children import Child
@@ -24,6 +25,8 @@ _log = logging.getLogger(__name__)
 # Besides bounding delay, these keep two rounds inside the socket's buffer, so that sending never blocks.
 _STREAMS_PER_ROUND = 32
 _ENTRIES_PER_ROUND = 512
+# A whole slot of one stream's samples would keep the others waiting too long.
+_SHARED_ROUND_BYTES = 2 * 2**20
 _HUNG_AFTER_S = 120.0
 _RESTART_EVERY_S = 1.0
 
@@ -75,7 +78,8 @@ class Worker:
         jobs: Round = [(name, ["forget"]) for name in self.closed[:_STREAMS_PER_ROUND]]
         del self.closed[:_STREAMS_PER_ROUND]
         offset = self._slot * SLOT_BYTES
-        limit, freed, entries = offset + SLOT_BYTES, 0, 0
+        is_shared = len(list(islice((s for s in self.streams.values() if not s.silent), 2))) > 1
+        limit, freed, entries = offset + (_SHARED_ROUND_BYTES if is_shared else SLOT_BYTES), 0, 0
         while self.waiting and not self.closed and len(jobs) < _STREAMS_PER_ROUND:
             stream = self.waiting.pop(next(iter(self.waiting)))
             if stream.busy:
