@@ -91,9 +91,8 @@ def test_scores_are_window_means_over_thresholds():
     results = bank.score(values, 403, 700, np.full(297, np.inf))
     for cells, thresholds, scores in zip(bank.layout.window_cells, bank.thresholds, results, strict=True):
         ends, best = scores.ends, scores.best()
-        expected = [
-            np.max(bank.weights @ values[:, end - cells : end].mean(axis=1) / thresholds) for end in ends
-        ]
+        means = np.array([bank.weights @ values[:, end - cells : end].mean(axis=1) for end in ends])
+        expected = np.max((means / thresholds)[:, np.isfinite(thresholds)], axis=1)
         assert ends[0] > 403 >= ends[0] - ends.step
         np.testing.assert_allclose(best, expected, atol=1e-9)
 

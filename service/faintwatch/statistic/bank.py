@@ -148,6 +148,8 @@ class Bank:
                 means = totals[:-1].compress(quiet, axis=1) / cells
                 scales = caution(cells, support_cells) / self.spread[index, :, np.newaxis]
                 deviations = (self.weights * scales) @ means
+                # A level that lags a fall makes no alarms, so its error is no reason for caution.
+                deviations -= np.minimum(deviations.mean(axis=1, keepdims=True), 0) * (1 - 1 / count)
                 power = np.minimum(deviations**2, _CLIP_DEVIATIONS**2).sum(axis=1) / count
                 change = power / self._clipped_power[index] - 1
                 # A change that chance cannot explain is followed at once.

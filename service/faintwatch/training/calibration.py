@@ -70,7 +70,8 @@ def _chain(
     for index, cells in enumerate((1, *layout.window_cells)):
         means = window_means(values, clean, cells)
         count = means.shape[1] if cells == 1 else means.shape[1] / 1.5
-        expected = variance_ratio * growth
+        # A cell is too short to show the fine structure of the spectrum, which adds to a window's variance.
+        expected = np.maximum(variance_ratio, 1) if index == 1 else variance_ratio * growth
         margin = skew_margin = np.zeros(len(values))
         if count >= 4:
             gaussian = sample_variance / (cells * layout.cell_samples)

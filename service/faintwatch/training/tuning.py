@@ -27,7 +27,9 @@ _ENOUGH_WINDOWS = 512
 _TIE_DB = 0.03
 # A design's cost goes as its order times the channels cubed. These are the most for any design, for one
 # that is repeated on every fold, and for one whose finer points are worth searching.
-_MOST_COST, _EVERY_FOLD_COST, _SEARCH_COST = 1 << 26, 1 << 19, 1 << 20
+_MOST_COST, _EVERY_FOLD_COST, _SEARCH_COST = 1 << 26, 1 << 21, 1 << 20
+# With few channels, most of the cost is that of handling each bin at all.
+_BIN_COST = 2000
 
 
 @dataclass(frozen=True)
@@ -42,7 +44,7 @@ class Wishes:
 
 
 def affordable_folds(order: int, channels: int) -> int:
-    return FOLDS if order * channels**3 <= _EVERY_FOLD_COST else 1
+    return FOLDS if order * (channels**3 + _BIN_COST) <= _EVERY_FOLD_COST else 1
 
 
 def longest_order(samples: int, channels: int) -> int:
