@@ -71,7 +71,7 @@ def test_a_flood_does_not_harm_a_live_stream(tmp_path, stuck):
         with Sender(server.frames) as sender:
             sender.frame("flood", 0, QUIET[:0], end=True)
             server.wait(lambda: server.status("flood"))
-        with live_sender(server.frames, ["live"], looped_scene(0.5, [0.25])) as sent:
+        with live_sender(server.frames, ["live"], looped_scene(30, np.arange(0.25, 30, 0.5))) as sent:
             listener.wait("event", 6, stream="live")
             with frozen(floods_worker) if stuck else contextlib.nullcontext():
                 push = push_fast(server, "flood", 30 if stuck else 200)
