@@ -44,7 +44,9 @@ def ended(updates):
 
 
 def notices(updates, kind=None):
-    return [update for update in updates if isinstance(update, faintwatch.Notice) and kind in (None, update.kind)]
+    return [
+        update for update in updates if isinstance(update, faintwatch.Notice) and kind in (None, update.kind)
+    ]
 
 
 def assert_onsets(events, expected, within=WINDOW):
@@ -63,7 +65,9 @@ def limit_db(model, background, burst, gap=12 * WINDOW, first=2000):
     low, high = -48.0, 0.0
     while high - low > 0.1:
         level = (low + high) / 2
-        onsets = np.array([e.start_sample for e in faintwatch.scan(model, background + added * 10 ** (level / 20))])
+        onsets = np.array(
+            [e.start_sample for e in faintwatch.scan(model, background + added * 10 ** (level / 20))]
+        )
         found = sum(np.any(np.abs(onsets - place) < gap / 4) for place in places)
         low, high = (low, level) if 2 * found >= len(places) else (level, high)
     return high
