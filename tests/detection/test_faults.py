@@ -242,3 +242,12 @@ def test_a_lasting_change_is_one_event_and_is_learned_despite_gaps():
         updates += detector.process(x[start : start + 7000]) + detector.skip(1000)
     assert_onsets(ended(updates), [2000])
     assert notices(updates, "trained")
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_a_looped_recording_is_not_taken_for_clipping(is_complex):
+    once = recording(2000, [(1000, -5)], is_complex)
+    detector = faintwatch.Detector(model(is_complex))
+    updates = [update for _ in range(6) for update in detector.process(once) + detector.skip(100)]
+    assert_onsets(ended(updates), 1000 + 2100 * np.arange(6))
+    assert not notices(updates, "sensor")

@@ -72,7 +72,7 @@ class Diagnosis:
             return Finding("zero-filled", tuple(self._active))
 
         rises = _rises(x, earlier, max(16, shortest))[self._active]
-        if clipped := tuple(c for c in intake.rails.clipped(x, start, earlier) if c in self._active):
+        if clipped := tuple(c for c in intake.rails.clipped(x, earlier) if c in self._active):
             is_event = np.count_nonzero(rises > _LOUD) > 1 or (not lone and rises.max() > _LOUD)
             return Finding("overload" if is_event else "clipping", clipped)
         if not lone or len(self._active) < 2:

@@ -24,6 +24,8 @@ _MOST_ALARMS_PER_WINDOW = 0.02
 # by up to _IMPULSE_LAW for a test whose skew is 1 more than that of steady noise.
 _SUPPORTED_ALARMS = 3.0
 _POWER_LAW, _IMPULSE_LAW = 0.17, 0.25
+# Over many decades the law is itself a guess, and must not make the detector deaf.
+_MOST_STRETCH = 4.5
 _SCORES = np.linspace(2.0, 12.0, 501)
 
 
@@ -76,7 +78,9 @@ def threshold_deviations(
     if calibration.restlessness == 0 or false_alarms_per_hour >= supported:
         return at(false_alarms_per_hour)
     law = _POWER_LAW + _IMPULSE_LAW * np.minimum(1, skew - skew / skew_ratio)
-    stretch = (supported / false_alarms_per_hour) ** (law * calibration.restlessness)
+    stretch = np.minimum(
+        (supported / false_alarms_per_hour) ** (law * calibration.restlessness), _MOST_STRETCH
+    )
     return np.asarray(np.maximum(at(false_alarms_per_hour), at(supported) * stretch))
 
 
