@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from faintwatch import Model
+from faintwatch.atomic import replacing
 from faintwatch.detection import cancel
 from faintwatch.detection.updates import Event
-from faintwatch.recordings.atomic import replacing
 from faintwatch.recordings.clips import write_clip
 from faintwatch.recordings.recording import Recording, Stored
 from faintwatch.recordings.utc import format_utc

@@ -9,7 +9,7 @@ import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from faintwatch.recordings.atomic import replacing
+from faintwatch.atomic import replacing
 
 BLUE, GREY, GREEN, ORANGE, RED = "#0072b2", "#555555", "#009e73", "#e69f00", "#d55e00"
 

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 from pydantic import BaseModel, Field, ValidationError
 
+from faintwatch.atomic import replacing
 from faintwatch.errors import InputError
-from faintwatch.recordings.atomic import replacing
 from faintwatch.recordings.utc import format_utc
 
 _FORMAT = "faintwatch-clip"
