@@ -11,7 +11,7 @@ from faintwatch.polymat.matrix import Array
 class Tape:
     """Rows from `start` up to `stop`. Order "F" keeps each column contiguous in time.
 
-    A slice is a view, good until the tape next grows. Memory is at most about twice the longest stretch held.
+    A slice is a view, good until the tape next grows. Memory follows the length of the stretch held.
     """
 
     def __init__(self, width: int, dtype: DTypeLike, start: int = 0, order: Literal["C", "F"] = "C") -> None:
@@ -30,7 +30,8 @@ class Tape:
         if self.stop + count - self._origin > len(self._rows):
             held = self[self.start : self.stop]
             needed = len(held) + count
-            if 3 * needed > 2 * len(self._rows):
+            # Also give back what one large block once took.
+            if not 1.5 * needed <= len(self._rows) <= 8 * needed:
                 self._rows = np.empty((2 * needed, held.shape[1]), held.dtype, self._order)
             self._rows[: len(held)] = held
             self._origin = self.start
