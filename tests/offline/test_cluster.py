@@ -142,4 +142,4 @@ def test_without_dask_it_says_what_to_install(archive, monkeypatch):
     monkeypatch.setattr(
         importlib.util, "find_spec", lambda name: None if name == "distributed" else find_spec(name)
     )
-    run("scan", archive[0], "--jobs", 2).refuses("faintwatch[dask]")
+    run("scan", archive[0], "--jobs", 2).refuses("pip install '.[dask]'")
