@@ -33,7 +33,9 @@ def check_choice(jobs: int | None, scheduler: str | None) -> bool:
         raise InputError(f"--scheduler {scheduler!r} is not an address; write it as tcp://HOST:PORT")
     wanted = scheduler is not None or (jobs or 1) > 1
     if wanted and importlib.util.find_spec("distributed") is None:
-        raise InputError("--jobs and --scheduler need Dask; in Faintwatch's folder, run: pip install '.[dask]'")
+        raise InputError(
+            "--jobs and --scheduler need Dask; in Faintwatch's folder, run: pip install '.[dask]'"
+        )
     return wanted
 
 
