@@ -87,7 +87,13 @@ def test_a_subscriber_stalled_past_its_high_water_mark_ends_with_the_full_list(t
             with Listener(server.events, ["event/"], rcvhwm=1) as plain:
                 for turn in range(220):
                     sender.frame("a", turn * len(BUSY), BUSY)
-                server.wait_processed("a", 220 * len(BUSY))
+                # Or the last event would stay open, and end whenever the stream is found to be silent.
+                sender.frame("a", 220 * len(BUSY), BUSY[:100], end=True)
+                server.wait_processed("a", 220 * len(BUSY) + 100)
+                server.wait(lambda: server.status("a")["ended"], "the end of the stream")
+                server.wait(
+                    lambda: server.request("events", newest=True, limit=1)["events"][0]["state"] == "ended"
+                )
                 journal = server.journal()
                 plain.catch_up()
                 assert len(plain.found("event")) < len(journal), "nothing overflowed, so nothing was shown"
