@@ -15,22 +15,22 @@ from typing import Any
 
 import zmq
 
-from faintwatch.server.clip_store import ClipStore
-from faintwatch.server.control import Control
-from faintwatch.server.fleet import Fleet
-from faintwatch.server.gnuradio import Source
-from faintwatch.server.housekeeping import Housekeeping
-from faintwatch.server.intake import Intake
-from faintwatch.server.jobs import Note
-from faintwatch.server.journal import Journal
-from faintwatch.server.metrics import Metrics
-from faintwatch.server.planning import Planner
-from faintwatch.server.pool import Pool, Worker
-from faintwatch.server.publisher import Publisher
-from faintwatch.server.security import Gatekeeper, load_keys
-from faintwatch.server.sockets import Sockets
-from faintwatch.server.state import StateFolder
-from faintwatch.server.web import Web
+from faintwatch.server.api.control import Control
+from faintwatch.server.api.keys import Gatekeeper, load_keys
+from faintwatch.server.api.metrics import Metrics
+from faintwatch.server.api.publisher import Publisher
+from faintwatch.server.api.sockets import Sockets
+from faintwatch.server.api.web import Web
+from faintwatch.server.ingest.frames import Intake
+from faintwatch.server.ingest.gnuradio import Source
+from faintwatch.server.storage.clips import ClipStore
+from faintwatch.server.storage.folder import StateFolder
+from faintwatch.server.storage.journal import Journal
+from faintwatch.server.storage.retention import Housekeeping
+from faintwatch.server.streams.planning import Planner
+from faintwatch.server.streams.registry import Fleet
+from faintwatch.server.workers.messages import Note
+from faintwatch.server.workers.supervisor import Pool, Worker
 from faintwatch.settings import Settings
 
 _log = logging.getLogger(__name__)

@@ -1,0 +1,138 @@
+"""Everything that the server publishes. An event message goes to the journal before it goes out."""
+
+import logging
+import secrets
+import time
+from collections.abc import Sequence
+
+import zmq
+
+from faintwatch.server.api.rate_limit import RateLimit
+from faintwatch.server.storage.journal import Journal
+from faintwatch.server.streams.counters import Histogram
+from faintwatch.server.workers.messages import Note
+from faintwatch_client import wire
+from faintwatch_client.wire import Message
+
+_log = logging.getLogger(__name__)
+_ROUTINE = ("trained", "resumed", "restart")
+_MAX_LIMITS = 20_000
+_NOBLOCK = int(zmq.NOBLOCK)
+_MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
+
+
+class Publisher:
+    def __init__(self, socket: zmq.Socket[bytes], journal: Journal, control_address: str) -> None:
+        self.socket = socket
+        self.journal = journal
+        self.run = secrets.token_hex(8)
+        self.alarm_latency = Histogram()
+        self.problems: dict[str, str] = {}
+        """What is wrong with storage, by what is affected."""
+        self._control_address = control_address
+        self._started = time.monotonic()
+        self._started_seq = journal.last_seq
+        self._limits: dict[tuple[str, str, str | None], RateLimit] = {}
+        self._all_refusals = RateLimit(burst=100, every_s=0.1)
+        self._open: dict[str, dict[str, Message]] = {}
+        for message in journal.open_events():
+            self._open.setdefault(message["stream"], {})[message["id"]] = message
+
+    def send(self, parts: Sequence[bytes]) -> None:
+        self.socket.send(parts[0], _MORE)
+        self.socket.send(parts[1], _NOBLOCK)
+
+    def in_event(self, stream: str) -> bool:
+        return stream in self._open
+
+    def events(self, stream: str, events: list[Message], arrived: float | None = None) -> None:
+        """`arrived` is when the frames came that caused them."""
+        common: Message = {"v": wire.VERSION, "type": "event", "stream": stream}
+        messages = [common | event | {"journal": self.journal.id, "run": self.run} for event in events]
+        self.journal.append(messages)
+        still_open = self._open.get(stream, {})
+        for message in messages:
+            self.send((wire.topic("event", stream), wire.pack(message)))
+            if message["state"] == "ended":
+                still_open.pop(message["id"], None)
+            else:
+                still_open[message["id"]] = message
+                if arrived:
+                    self.alarm_latency.observe(time.monotonic() - arrived)
+        if still_open:
+            self._open[stream] = still_open
+        else:
+            self._open.pop(stream, None)
+        self.set_problem("journal", self.journal.problem)
+
+    def interrupt(self, stream: str | None = None) -> None:
+        """End the open events of one stream, or of all, whose detector is gone."""
+        for name in [name for name in self._open if stream in (None, name)]:
+            ends = [
+                # The event is known to have lasted to its peak so far, and no further.
+                started | {"state": "ended", "stop_sample": started["peak_sample"] + 1, "interrupted": True}
+                for started in self._open[name].values()
+            ]
+            self.events(name, ends)
+
+    def notice(self, stream: str, note: Note, reason: str | None = None) -> None:
+        """Publish and log a notice, unless too many like it have gone before."""
+        key = stream, note.kind, reason
+        if key not in self._limits:
+            if len(self._limits) >= _MAX_LIMITS:
+                del self._limits[next(iter(self._limits))]
+            self._limits[key] = RateLimit(burst=3 if reason else 10, every_s=5.0)
+        limit = self._limits[key]
+        # A sender can make up names without end, and each would get a limit of its own.
+        if not limit.allows(self._all_refusals if reason else None):
+            return
+        suppressed = limit.take_suppressed()
+        fields = note._asdict() | {"time_ns": time.time_ns(), "suppressed": suppressed}
+        self.send(wire.encode_published("notice", stream, fields | ({"reason": reason} if reason else {})))
+        _log.log(
+            logging.INFO if note.kind in _ROUTINE else logging.WARNING,
+            "%s%s: %s%s",
+            f"{stream}: " if stream else "",
+            note.kind,
+            note.message,
+            f" ({suppressed} more like it were not shown)" if suppressed else "",
+        )
+
+    def set_problem(self, subject: str, problem: str | None) -> None:
+        if problem is not None:
+            if subject not in self.problems:
+                self.notice("", Note("storage", problem))
+            self.problems[subject] = problem
+        elif self.problems.pop(subject, None):
+            self.notice("", Note("storage", f"writing the {subject} works again"))
+
+    def status(self, stream: str, fields: Message) -> None:
+        self.send(wire.encode_published("status", stream, fields))
+
+    def about(self) -> Message:
+        """The server's own status."""
+        return {
+            "journal": self.journal.id,
+            "run": self.run,
+            "seq": self.journal.last_seq,
+            "started_seq": self._started_seq,
+            "time_ns": time.time_ns(),
+            "uptime_s": time.monotonic() - self._started,
+            "control": self._control_address,
+            "problems": list(self.problems.values()),
+        }
+
+    def heartbeat(self) -> None:
+        self.send(wire.encode_published("heartbeat", "", self.about()))
+
+    def greet_subscribers(self) -> None:
+        """A heartbeat tells a new subscriber at once that it is connected, and where `seq` stands."""
+        wanted = False
+        for _ in range(256):
+            try:
+                subscription = self.socket.recv(_NOBLOCK)
+            except zmq.Again:
+                break
+            wanted |= (b"\x01" + wire.topic("heartbeat", "")).startswith(subscription)
+        if wanted:
+            self.heartbeat()

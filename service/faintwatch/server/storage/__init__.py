@@ -1,0 +1,1 @@
+"""In the front process: the state folder, the journal, the clips, and how long each is kept."""

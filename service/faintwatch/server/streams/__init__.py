@@ -1,0 +1,1 @@
+"""In the front process: the registry of streams, and each stream's life, queue and counts."""

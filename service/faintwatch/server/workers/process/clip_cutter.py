@@ -1,0 +1,109 @@
+"""Keeps a stream's latest samples, and cuts a clip around each event.
+
+The samples kept are unbroken, so a clip stops short at a gap or at the end of the input.
+"""
+
+import time
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from faintwatch import Model
+from faintwatch.recordings.clips import usual_margin
+from faintwatch.server.workers.messages import Plan
+from faintwatch.server.workers.process.clock import Clock
+from faintwatch.server.workers.process.file_writer import Clip
+from faintwatch_client.wire import Message
+
+_MAX_CLIP_BYTES = 32 * 2**20
+_MAX_HISTORY_BYTES = 64 * 2**20
+
+
+@dataclass
+class _Wanted:
+    start: int
+    stop: int
+    model: Model
+    event: Message
+
+
+class Evidence:
+    def __init__(self, plan: Plan, model: Model, clock: Clock, save: Callable[[Clip], None]) -> None:
+        self._plan = plan
+        self._clock = clock
+        self._save = save
+        self._blocks: deque[tuple[int, NDArray[Any]]] = deque()
+        self._next_sample = 0
+        self._wanted: dict[str, _Wanted] = {}
+        rate_hz, given = plan.layout.rate_hz, plan.settings.clip_margin
+        window = round(max(model.windows_s) * rate_hz)
+        usual = usual_margin(rate_hz, max(model.windows_s))
+        margin = usual if given is None else given.samples(rate_hz)
+        self._longest = min(20 * max(usual, margin), _MAX_CLIP_BYTES // plan.bytes_per_sample)
+        self._margin = min(margin, self._longest // 4)
+        lateness = 2 * window + 2 * model.taps + round(model.delay_s * rate_hz)
+        self.history = min(self._margin + lateness + model.taps, _MAX_HISTORY_BYTES // plan.bytes_per_sample)
+        """How many samples back the clip of an event not yet reported can reach."""
+
+    def note(self, event: Message, model: Model) -> None:
+        """Call with each event message, before `add` is given the block that caused it."""
+        if event["state"] == "started":
+            if self._plan.settings.clips:
+                start = event["start_sample"] - self._margin
+                self._wanted[event["id"]] = _Wanted(start, start + self._longest, model, event)
+        elif wanted := self._wanted.get(event["id"]):
+            wanted.stop = min(wanted.stop, event["stop_sample"] + self._margin)
+            wanted.event = event
+
+    def add(self, first_sample: int, block: NDArray[Any]) -> None:
+        """`block` must follow the last one, and is copied as far as it is needed."""
+        if not self._plan.settings.clips:
+            return
+        self._blocks.append((first_sample, block))
+        self._next_sample = first_sample + len(block)
+        keep_from = self._next_sample - self.history
+        for name, wanted in list(self._wanted.items()):
+            if wanted.stop + wanted.model.taps <= self._next_sample:
+                self._cut(self._wanted.pop(name))
+            else:
+                keep_from = min(keep_from, wanted.start - wanted.model.taps)
+        skip = max(keep_from - first_sample, 0)
+        self._blocks[-1] = first_sample + skip, block[skip:].copy()
+        while len(self._blocks) > 1 and self._blocks[1][0] <= keep_from:
+            self._blocks.popleft()
+
+    def flush(self) -> None:
+        """Cut every clip with what there is."""
+        while self._wanted:
+            self._cut(self._wanted.popitem()[1])
+
+    def reset(self) -> None:
+        self.flush()
+        self._blocks.clear()
+
+    def _cut(self, wanted: _Wanted) -> None:
+        low, high = wanted.start - wanted.model.taps, wanted.stop + wanted.model.taps
+        pieces = [
+            (max(first, low), block[max(low - first, 0) : high - first])
+            for first, block in self._blocks
+            if first < high and first + len(block) > low
+        ]
+        if not pieces:
+            return
+        first, event = pieces[0][0], wanted.event
+        start = max(wanted.start, first)
+        moment = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(event["time_ns"] // 10**9))
+        clip = Clip(
+            self._plan.clip_folder / f"{moment}-{event['id']}",
+            wanted.model,
+            np.concatenate([block for _, block in pieces]),
+            slice(start - first, max(wanted.stop - first, 0)),
+            start,
+            self._clock.shifted(event["time_ns"], start - event["start_sample"]),
+            {"stream": self._plan.stream, **event},
+        )
+        self._save(clip)

@@ -1,0 +1,124 @@
+"""A worker process. Its arguments are CONNECTION AREA SCRATCH MAX_MODEL_BYTES [MODEL]."""
+
+import contextlib
+import gc
+import mmap
+import os
+import select
+import sys
+import time
+import traceback
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from faintwatch.errors import InputError
+from faintwatch.server.children import attach
+from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Reply, Report, Round
+from faintwatch.server.workers.process.pipeline import prepare
+from faintwatch.server.workers.process.runner import Lane, Workshop
+
+_SWEEP_EVERY_S = 0.1
+
+
+class Worker:
+    def __init__(self, connection: "Connection[Any, Any]", area: memoryview) -> None:
+        self._connection = connection
+        self._wake_reader, self._wake_writer = os.pipe()
+        os.set_blocking(self._wake_writer, False)
+        self._workshop = Workshop(area, self._wake)
+        self._lanes: dict[str, Lane] = {}
+        self._reports: list[Report] = []
+
+    def run(self) -> None:
+        """Until the front process says to stop."""
+        poller = select.poll()
+        poller.register(self._connection, select.POLLIN)
+        poller.register(self._wake_reader, select.POLLIN)
+        self._reply()
+        sweep_at = 0.0
+        while True:
+            ready = dict(poller.poll(1000 * _SWEEP_EVERY_S))
+            if self._connection.fileno() in ready:
+                if (jobs := self._connection.recv()) is None:
+                    self._workshop.disk.finish()
+                    return
+                self._work(jobs)
+            if self._wake_reader in ready:
+                os.read(self._wake_reader, 4096)
+            if self._wake_reader in ready or time.monotonic() > sweep_at:
+                sweep_at = time.monotonic() + _SWEEP_EVERY_S
+                self._sweep()
+
+    def _work(self, jobs: Round) -> None:
+        for name, steps in jobs:
+            if name not in self._lanes:
+                self._lanes[name] = Lane(name, self._workshop)
+            lane = self._lanes[name]
+            lane.run(steps)
+            self._collect(lane)
+        self._reply(frees_slot=True)
+
+    def _sweep(self) -> None:
+        """Go on after long steps, and report on streams that have had no step to carry a report."""
+        now = time.monotonic()
+        for lane in list(self._lanes.values()):
+            if lane.can_go_on:
+                lane.run()
+                self._collect(lane)
+            elif not lane.busy and now > lane.describe_at + (_SWEEP_EVERY_S if lane.changed else 5.0):
+                self._collect(lane)
+        if self._reports or self._workshop.disk.stored:
+            self._reply()
+
+    def _collect(self, lane: Lane) -> None:
+        # Five traces a second make a smooth plot; with many streams, one has to do.
+        interval_s = min(max(len(self._lanes) / 100, 0.2), 1.0)
+        report = lane.take_report(time.monotonic(), interval_s)
+        self._reports.append(report)
+        if report.events:
+            self._reply()
+        if lane.can_go_on:
+            self._wake()
+        elif lane.is_closed:
+            del self._lanes[lane.name]
+
+    def _reply(self, frees_slot: bool = False) -> None:
+        stored = self._workshop.disk.stored
+        self._connection.send(
+            Reply(self._reports, [stored.popleft() for _ in range(len(stored))], frees_slot)
+        )
+        self._reports = []
+
+    def _wake(self) -> None:
+        with contextlib.suppress(BlockingIOError):
+            os.write(self._wake_writer, b"!")
+
+
+def _main() -> None:
+    def tidy_up() -> None:
+        if sys.argv[3]:
+            # In a new program, because a thread of this one could still be putting a clip there.
+            remove = "import shutil, sys; shutil.rmtree(sys.argv[1], ignore_errors=True)"
+            os.execv(sys.executable, [sys.executable, "-I", "-c", remove, sys.argv[3]])
+
+    connection = attach(tidy_up)
+    area = mmap.mmap(int(sys.argv[2]), SLOTS * SLOT_BYTES, access=mmap.ACCESS_READ)
+    # NumPy lets go of the interpreter many times a call, and each time a background thread may keep it.
+    sys.setswitchinterval(0.0002)
+    for path in sys.argv[5:]:
+        with contextlib.suppress(InputError, OSError):  # The front process tells of that.
+            prepare(Path(path), int(sys.argv[4]))
+    gc.freeze()
+    try:
+        Worker(connection, memoryview(area)).run()
+    except (EOFError, ConnectionError):
+        tidy_up()
+    except Exception:
+        traceback.print_exc()
+        os._exit(1)
+    os._exit(0)  # Without waiting for a refit or a training whose result nobody will take.
+
+
+if __name__ == "__main__":
+    _main()
