@@ -21,16 +21,16 @@ from faintwatch.server.api.metrics import Metrics
 from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.api.sockets import Sockets
 from faintwatch.server.api.web import Web
-from faintwatch.server.ingest.frames import Intake
-from faintwatch.server.ingest.gnuradio import Source
+from faintwatch.server.ingest.frames import FrameReader
+from faintwatch.server.ingest.gnuradio import GnuRadioSource
 from faintwatch.server.storage.clips import ClipStore
 from faintwatch.server.storage.folder import StateFolder
 from faintwatch.server.storage.journal import Journal
-from faintwatch.server.storage.retention import Housekeeping
+from faintwatch.server.storage.retention import Retention
 from faintwatch.server.streams.planning import Planner
-from faintwatch.server.streams.registry import Fleet
+from faintwatch.server.streams.registry import Registry
 from faintwatch.server.workers.messages import Note
-from faintwatch.server.workers.supervisor import Pool, Worker
+from faintwatch.server.workers.supervisor import Supervisor, WorkerHandle
 from faintwatch.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -71,8 +71,8 @@ class Service:
         state = StateFolder(settings.state)
         parts.callback(state.close)
         # First, so that the workers' imports run alongside the checks.
-        self._pool = Pool(settings, state.path if state.is_temporary else None)
-        parts.callback(self._pool.close)
+        self._supervisor = Supervisor(settings, state.path if state.is_temporary else None)
+        parts.callback(self._supervisor.close)
         planner = Planner(settings)
         planner.check_saved(state)
         journal = Journal(state.journal)
@@ -86,17 +86,17 @@ class Service:
         control_address = sockets.addresses["control"].split(",")[0]
         self._publisher = publisher = Publisher(sockets.events, journal, control_address)
         clips = ClipStore(state.clips, settings.keep_clips_for.value, settings.max_clips_bytes)
-        self._housekeeping = Housekeeping(settings, publisher, clips)
-        self._fleet = fleet = Fleet(settings, state, planner, publisher, self._pool)
-        self._intake = Intake(sockets.frames, fleet)
-        self._sources: list[Source] = []
+        self._retention = Retention(settings, publisher, clips)
+        self._registry = registry = Registry(settings, state, planner, publisher, self._supervisor)
+        self._reader = FrameReader(sockets.frames, registry)
+        self._sources: list[GnuRadioSource] = []
         for name, table in settings.streams.items():
             if table.gnuradio is not None:
-                self._sources.append(Source(sockets.context, name, table.gnuradio, fleet))
+                self._sources.append(GnuRadioSource(sockets.context, name, table.gnuradio, registry))
                 parts.callback(self._sources[-1].close)
         release = version("faintwatch")
         may_change = Gatekeeper.is_operator if keys else lambda _: True
-        control = Control(sockets.control, fleet, publisher, clips, release, may_change)
+        control = Control(sockets.control, registry, publisher, clips, release, may_change)
         self._always: dict[Any, Callable[[], object]] = {
             sockets.events: publisher.greet_subscribers,
             sockets.control: control.answer,
@@ -108,50 +108,50 @@ class Service:
         self._stopping = False
 
         publisher.interrupt()
-        metrics = Metrics(fleet, self._intake, self._pool, publisher, clips, release)
+        metrics = Metrics(registry, self._reader, self._supervisor, publisher, clips, release)
         web.start(metrics, self._health, self._readiness)
         _log_places(sockets.addresses | {"http": f"http://{web.address}/metrics"}, state, has_keys=bool(keys))
 
     def turn(self, *, listen: bool = True) -> None:
         """Wait briefly for anything to do, and do it."""
-        intake, pool = self._intake, self._pool
+        reader, supervisor = self._reader, self._supervisor
         handlers: dict[Any, Callable[[], object]] = {
-            descriptor: partial(self._hear, worker) for descriptor, worker in pool.by_fd().items()
+            descriptor: partial(self._hear, worker) for descriptor, worker in supervisor.by_fd().items()
         }
         handlers |= self._always
         wait_s = self._tick_at - time.monotonic()
-        if hold_s := intake.hold():
+        if hold_s := reader.hold():
             wait_s = min(wait_s, hold_s)
         elif listen:
-            handlers[intake.socket] = intake.read
-        if listen and not intake.is_full:
-            handlers |= {s.socket: partial(s.read, intake.now) for s in self._sources if not s.is_held}
+            handlers[reader.socket] = reader.read
+        if listen and not reader.is_full:
+            handlers |= {s.socket: partial(s.read, reader.now) for s in self._sources if not s.is_held}
         wait_ms = max(math.ceil(1000 * wait_s), 0)
         for ready, _ in zmq.zmq_poll([(each, _POLLIN) for each in handlers], wait_ms):
             handlers[ready]()
         if time.monotonic() >= self._tick_at:
             self._tick()
-        self._fleet.dispatch()
+        self._registry.dispatch()
 
     def stop(self) -> None:
         """Finish what has arrived, as far as a few seconds allow, and account for the rest."""
         _log.info("stopping")
         self._stopping = True
-        fleet, deadline = self._fleet, time.monotonic() + 0.25
-        while time.monotonic() < deadline and fleet.fill < 1 and self._intake.socket.poll(20):
-            self._intake.read()
-        for stream in fleet.listed():
-            with fleet.changing(stream):
-                stream.ordering.decide(self._intake.now)
+        registry, deadline = self._registry, time.monotonic() + 0.25
+        while time.monotonic() < deadline and registry.fill < 1 and self._reader.socket.poll(20):
+            self._reader.read()
+        for stream in registry.listed():
+            with registry.changing(stream):
+                stream.ordering.decide(self._reader.now)
         self._drain(2.0)
-        for stream in fleet.listed():
+        for stream in registry.listed():
             if stream.plan is not None:
-                with fleet.changing(stream):
+                with registry.changing(stream):
                     stream.shed(0, "the server stopped")
                     stream.backlog.add_step("stop")
         self._drain(0.75)
-        self._pool.close(patience_s=1.5)
-        for stream in fleet.listed():
+        self._supervisor.close(patience_s=1.5)
+        for stream in registry.listed():
             if stream.in_flight and stream.condition.progress is not None:
                 stream.lose_worker("training", "the server stopped during training")
             elif stream.in_flight:
@@ -161,7 +161,7 @@ class Service:
 
     def _drain(self, patience_s: float) -> None:
         deadline = time.monotonic() + patience_s
-        while not self._pool.idle and time.monotonic() < deadline:
+        while not self._supervisor.idle and time.monotonic() < deadline:
             self.turn(listen=False)
 
     def _tick(self) -> None:
@@ -169,21 +169,21 @@ class Service:
         self._tick_at = max(self._tick_at + 1 / _TICKS_PER_S, time.monotonic())
         self._ticks += 1
         phase = self._ticks % _TICKS_PER_S
-        streams = [s for s in self._fleet.streams.values() if hash(s.name) % _TICKS_PER_S == phase]
-        self._fleet.tend(streams, self._intake.now)
-        for stream in filter(self._fleet.is_listed, streams):
+        streams = [s for s in self._registry.streams.values() if hash(s.name) % _TICKS_PER_S == phase]
+        self._registry.tend(streams, self._reader.now)
+        for stream in filter(self._registry.is_listed, streams):
             self._publisher.status(stream.name, stream.status())
         for source in self._sources:
             source.tend()
         if phase == 0:
             self._publisher.heartbeat()
         elif phase == _TICKS_PER_S // 2:
-            self._pool.tend()
-            self._housekeeping.tend()
+            self._supervisor.tend()
+            self._retention.tend()
 
-    def _hear(self, worker: Worker) -> None:
-        for stored in self._pool.read(worker):
-            self._housekeeping.note(stored)
+    def _hear(self, worker: WorkerHandle) -> None:
+        for stored in self._supervisor.read(worker):
+            self._retention.note(stored)
 
     def _authenticate(self, gatekeeper: Gatekeeper) -> None:
         if refusal := gatekeeper.answer():
@@ -195,7 +195,7 @@ class Service:
     def _readiness(self) -> str | None:
         if self._stopping:
             return "stopping"
-        return self._health() if self._pool.ready else "the workers are starting"
+        return self._health() if self._supervisor.ready else "the workers are starting"
 
 
 def _log_places(addresses: dict[str, str], state: StateFolder, *, has_keys: bool) -> None:

@@ -1,6 +1,6 @@
 import pytest
 
-from faintwatch.server.workers.messages import Layout
+from faintwatch.server.workers.messages import StreamFormat
 from faintwatch.server.workers.process import kernel
 
 
@@ -10,7 +10,7 @@ def _nothing_loaded(monkeypatch):
 
 
 def test_a_radio_loads_the_kernel_at_once_and_only_once():
-    loader = kernel.KernelLoader(Layout(5, 2.4e6, True))
+    loader = kernel.KernelLoader(StreamFormat(5, 2.4e6, True))
     assert loader.is_due
     loader.load()
     assert not loader.is_due
@@ -18,7 +18,7 @@ def test_a_radio_loads_the_kernel_at_once_and_only_once():
 
 @pytest.mark.parametrize(("batch_samples", "expected"), [(1024, False), (65536, True)])
 def test_microphones_need_it_only_if_they_come_in_bulk(batch_samples, expected):
-    loader = kernel.KernelLoader(Layout(8, 16000, False))
+    loader = kernel.KernelLoader(StreamFormat(8, 16000, False))
     for _ in range(10**6 // batch_samples):
         loader.count(batch_samples)
     assert loader.is_due == expected

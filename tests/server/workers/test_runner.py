@@ -5,8 +5,8 @@ import threading
 import pytest
 
 import faintwatch
-from faintwatch.server.workers.messages import SLOT_BYTES, Layout, Plan, Samples
-from faintwatch.server.workers.process.runner import Lane, Workshop
+from faintwatch.server.workers.messages import SLOT_BYTES, Plan, Samples, StreamFormat
+from faintwatch.server.workers.process.runner import Shared, StreamRunner
 from faintwatch.settings import StreamSettings
 from tests.support.server import PATIENCE_S
 from tests.support.traffic import RATE_HZ, model_file, onsets_s, scene
@@ -18,26 +18,28 @@ class Bench:
     def __init__(self, folder):
         self.woken = threading.Semaphore(0)
         self.area = memoryview(bytearray(SLOT_BYTES))
-        self.workshop = Workshop(self.area, self.woken.release)
+        self.shared = Shared(self.area, self.woken.release)
         self.model = model_file(folder)
         settings = StreamSettings(model=self.model, clips=False)
-        plan = Plan("a", Layout(4, RATE_HZ, False), None, settings, folder / "saved", 2**30, folder, 1000)
-        self.lane, self.reports = Lane("a", self.workshop), []
-        self.lane.run([plan])
+        plan = Plan(
+            "a", StreamFormat(4, RATE_HZ, False), None, settings, folder / "saved", 2**30, folder, 1000
+        )
+        self.runner, self.reports = StreamRunner("a", self.shared), []
+        self.runner.run([plan])
 
     def give(self, second):
-        """As a round does. The shared area is overwritten as soon as the lane has had its turn."""
+        """As a round does. The shared area is overwritten as soon as the runner has had its turn."""
         first, content = second * RATE_HZ, X[second * RATE_HZ :][:RATE_HZ].tobytes()
         self.area[: len(content)] = content
-        self.lane.run([Samples(first, RATE_HZ, "float32", None, 0, len(content), [(first, 0)], 0.0)])
-        self.reports.append(self.lane.take_report(0.0, 1.0))
+        self.runner.run([Samples(first, RATE_HZ, "float32", None, 0, len(content), [(first, 0)], 0.0)])
+        self.reports.append(self.runner.take_report(0.0, 1.0))
         self.area[: len(content)] = bytes(len(content))
 
     def finish(self):
         while self.reports[-1].busy:
-            assert self.lane.can_go_on or self.woken.acquire(timeout=PATIENCE_S)
-            self.lane.run()
-            self.reports.append(self.lane.take_report(0.0, 1.0))
+            assert self.runner.can_go_on or self.woken.acquire(timeout=PATIENCE_S)
+            self.runner.run()
+            self.reports.append(self.runner.take_report(0.0, 1.0))
 
     def total(self, field, start=0):
         return sum((getattr(report, field) for report in self.reports), start)
@@ -47,9 +49,9 @@ class Bench:
 def bench(tmp_path):
     bench = Bench(tmp_path)
     yield bench
-    for threads in bench.workshop.threads.values():
+    for threads in bench.shared.threads.values():
         threads.shutdown()
-    bench.workshop.disk.finish()
+    bench.shared.disk.finish()
 
 
 def test_a_refit_runs_elsewhere_and_what_follows_waits_for_it(bench, monkeypatch):

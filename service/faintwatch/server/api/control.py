@@ -12,7 +12,7 @@ from faintwatch.errors import InputError
 from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.storage.clips import ClipStore
 from faintwatch.server.storage.journal import Query
-from faintwatch.server.streams.registry import Fleet
+from faintwatch.server.streams.registry import Registry
 from faintwatch_client import wire
 from faintwatch_client.wire import Message
 
@@ -33,14 +33,14 @@ class Control:
     def __init__(
         self,
         socket: zmq.Socket[bytes],
-        fleet: Fleet,
+        registry: Registry,
         publisher: Publisher,
         clips: ClipStore,
         version: str,
         may_change: Callable[[zmq.Frame], bool],
     ) -> None:
         self.socket = socket
-        self._fleet = fleet
+        self._registry = registry
         self._publisher = publisher
         self._clips = clips
         self._version = version
@@ -87,7 +87,7 @@ class Control:
         return operation(request)
 
     def _status(self, request: Message) -> Message:
-        streams = self._fleet.listed()
+        streams = self._registry.listed()
         if request.get("stream") is not None:
             name = wire.check_stream(request["stream"])
             streams = [stream for stream in streams if stream.name == name]
@@ -109,7 +109,7 @@ class Control:
         return self._clips.read(wanted.id, wanted.name, wanted.offset)
 
     def _retrain(self, request: Message) -> Message:
-        return {"message": self._fleet.retrain(wire.check_stream(request.get("stream")))}
+        return {"message": self._registry.retrain(wire.check_stream(request.get("stream")))}
 
 
 def _given(request: Message, fields: type[BaseModel]) -> Message:

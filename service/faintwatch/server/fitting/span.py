@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 _SPANS_OF_PATIENCE = 3
 
 
-class Gathering:
+class TrainingSpan:
     """Training needs unbroken samples, because at a seam the background does not cancel.
 
     So a gap starts the span again. A link that keeps breaking would never get there, and after a few

@@ -9,7 +9,7 @@ import time
 
 import zmq
 
-from faintwatch.server.streams.registry import Fleet
+from faintwatch.server.streams.registry import Registry
 from faintwatch.server.streams.stream import Stream
 from faintwatch_client import wire
 
@@ -34,13 +34,13 @@ def receive(socket: zmq.Socket[bytes]) -> list[wire.Buffer] | None:
         part = socket.recv(_NOBLOCK, copy=False)
 
 
-class Intake:
-    def __init__(self, socket: zmq.Socket[bytes], fleet: Fleet) -> None:
+class FrameReader:
+    def __init__(self, socket: zmq.Socket[bytes], registry: Registry) -> None:
         self.socket = socket
         self.held_s = 0.0
         """For how long in all senders have been made to wait."""
         self.is_full = False
-        self._fleet = fleet
+        self._registry = registry
         self._seen: set[Stream | None] = set()
         self._paused_until = 0.0
         self._was_held = False
@@ -58,8 +58,8 @@ class Intake:
         elapsed_s, self._checked = now - self._checked, now
         self.held_s += elapsed_s if self._was_held else 0.0
         self._deaf_s += elapsed_s if self.is_full else 0.0
-        self.is_full = self._fleet.fill >= 1 and not self._fleet.make_room(self.now)
-        if not self._fleet.has_hogs:
+        self.is_full = self._registry.fill >= 1 and not self._registry.make_room(self.now)
+        if not self._registry.has_hogs:
             self._paused_until = 0.0
             self._seen.clear()
         hold_s = 1.0 if self.is_full else max(self._paused_until - now, 0.0)
@@ -68,18 +68,18 @@ class Intake:
 
     def read(self) -> None:
         """Take the frames that are waiting, for a millisecond at most."""
-        fleet, turn_ends = self._fleet, time.monotonic() + _TURN_S
+        registry, turn_ends = self._registry, time.monotonic() + _TURN_S
         while (parts := receive(self.socket)) is not None:
             try:
-                stream = fleet.receive(wire.decode_frame(parts), self.now)
+                stream = registry.receive(wire.decode_frame(parts), self.now)
             except wire.WireError as error:
                 stream = None
-                fleet.refuse(error.stream, error.reason, str(error))
-            if fleet.has_hogs and self._has_gone_round(stream):
+                registry.refuse(error.stream, error.reason, str(error))
+            if registry.has_hogs and self._has_gone_round(stream):
                 # Every look for live streams lets more in, so look less often as the queues fill.
-                self._paused_until = time.monotonic() + 0.005 + 0.5 * min(fleet.fill, 1) ** 3
+                self._paused_until = time.monotonic() + 0.005 + 0.5 * min(registry.fill, 1) ** 3
                 break
-            if fleet.fill >= 1 or time.monotonic() > turn_ends:
+            if registry.fill >= 1 or time.monotonic() > turn_ends:
                 break
 
     def _has_gone_round(self, stream: Stream | None) -> bool:

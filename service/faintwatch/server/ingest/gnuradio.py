@@ -11,7 +11,7 @@ import zmq
 from faintwatch.errors import InputError
 from faintwatch.server.api.sockets import FRAMES_HELD_PER_SENDER, KEEPALIVE
 from faintwatch.server.ingest.frames import receive
-from faintwatch.server.streams.registry import Fleet
+from faintwatch.server.streams.registry import Registry
 from faintwatch.settings import GnuRadioSettings
 from faintwatch_client.wire import DTYPES, MAX_SAMPLE, Buffer, Frame, Reason, WireError
 
@@ -106,14 +106,18 @@ def _skip_pmts(data: memoryview, at: int, count: int) -> int:
     return at
 
 
-class Source:
+class GnuRadioSource:
     """A connection to one sink. It has a socket to itself, so leaving that unread holds up nobody else."""
 
     def __init__(
-        self, context: zmq.Context[zmq.Socket[bytes]], stream: str, settings: GnuRadioSettings, fleet: Fleet
+        self,
+        context: zmq.Context[zmq.Socket[bytes]],
+        stream: str,
+        settings: GnuRadioSettings,
+        registry: Registry,
     ) -> None:
         self._stream = stream
-        self._fleet = fleet
+        self._registry = registry
         self._decoder = Decoder(stream, settings)
         self.socket = context.socket(zmq.SUB if settings.socket == "pub" else zmq.PULL)
         # No MAXMSGSIZE: a socket that connected never comes back from an oversize message.
@@ -131,18 +135,18 @@ class Source:
 
     @property
     def is_held(self) -> bool:
-        return self._fleet.is_hog(self._fleet.streams[self._stream])
+        return self._registry.is_hog(self._registry.streams[self._stream])
 
     def read(self, now: float) -> None:
         for _ in range(64):
-            if self.is_held or self._fleet.fill >= 1 or (parts := receive(self.socket)) is None:
+            if self.is_held or self._registry.fill >= 1 or (parts := receive(self.socket)) is None:
                 return
             if self._key and len(parts) > 1 and parts[0] != self._key:  # Another key that begins like ours.
                 continue
             try:
-                self._fleet.receive(self._decoder.decode(parts[-1]), now)
+                self._registry.receive(self._decoder.decode(parts[-1]), now)
             except WireError as error:
-                self._fleet.refuse(self._stream, error.reason, str(error))
+                self._registry.refuse(self._stream, error.reason, str(error))
 
     def tend(self) -> None:
         """Notice that the flowgraph has gone, once all that it sent has been read."""

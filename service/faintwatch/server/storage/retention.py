@@ -10,7 +10,7 @@ from faintwatch.settings import Settings
 _FAULT_STANDS_S = 60.0
 
 
-class Housekeeping:
+class Retention:
     def __init__(self, settings: Settings, publisher: Publisher, clips: ClipStore) -> None:
         self._settings = settings
         self._publisher = publisher

@@ -17,7 +17,7 @@ class Histogram:
 
 
 @dataclass
-class Tally:
+class Counters:
     """One stream's counts since the server started."""
 
     frames: int = 0

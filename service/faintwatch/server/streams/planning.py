@@ -8,7 +8,7 @@ from pathlib import Path
 from faintwatch.errors import InputError
 from faintwatch.recordings.channels import pick_channels
 from faintwatch.server.storage.folder import StateFolder
-from faintwatch.server.workers.messages import Layout, Plan
+from faintwatch.server.workers.messages import Plan, StreamFormat
 from faintwatch.settings import Settings, StreamSettings, is_pattern
 
 _SHAPE_THE_MODEL = ("band", "window", "false_alarms_per_hour", "sources", "taps", "max_delay", "subspace")
@@ -27,7 +27,7 @@ class _Summary:
     """What the front process needs of a model."""
 
     id: str
-    layout: Layout
+    format: StreamFormat
 
 
 class Planner:
@@ -54,39 +54,51 @@ class Planner:
             self._saved_summary(self._saved_path(state, name, self._settings.for_stream(name)))
 
     def plan(
-        self, state: StateFolder, name: str, settings: StreamSettings, layout: Layout, *, afresh: bool
+        self,
+        state: StateFolder,
+        name: str,
+        settings: StreamSettings,
+        stream_format: StreamFormat,
+        *,
+        afresh: bool,
     ) -> tuple[Plan, bool]:
         """The plan for a stream, and whether it has a model. With `afresh`, a saved one need not fit."""
-        if not 2 <= layout.channels <= self._settings.max_channels:
+        if not 2 <= stream_format.channels <= self._settings.max_channels:
             limit = f"2 to {self._settings.max_channels} (max_channels)"
-            raise RefusalError("channels", f"the frame has {layout.channels} channels; it must have {limit}")
+            raise RefusalError(
+                "channels", f"the frame has {stream_format.channels} channels; it must have {limit}"
+            )
         if settings.rate is not None and (
-            fault := layout._replace(rate_hz=settings.rate).mismatch(layout, "the setting `rate`")
+            fault := stream_format._replace(rate_hz=settings.rate).mismatch(
+                stream_format, "the setting `rate`"
+            )
         ):
             raise RefusalError(*fault)
         try:
-            picked = tuple(pick_channels(settings.channels, layout.channels)) if settings.channels else None
+            picked = (
+                tuple(pick_channels(settings.channels, stream_format.channels)) if settings.channels else None
+            )
         except InputError as error:
             raise RefusalError("channels", str(error)) from None
         plan = Plan(
             name,
-            layout,
+            stream_format,
             picked,
             settings,
             self._saved_path(state, name, settings),
             self._settings.max_model_bytes,
             state.clips / name,
-            _train_samples(settings, layout, len(picked) if picked else layout.channels),
+            _train_samples(settings, stream_format, len(picked) if picked else stream_format.channels),
         )
         if settings.model is not None:
-            if fault := self._given[settings.model].layout.mismatch(plan.watched, "the model"):
+            if fault := self._given[settings.model].format.mismatch(plan.watched, "the model"):
                 raise RefusalError(*fault)
             return plan, True
         try:
             saved = self._saved_summary(plan.saved_model)
         except InputError as error:
             raise RefusalError("model", str(error)) from None
-        fault = saved.layout.mismatch(plan.watched, "the stream's saved model") if saved else None
+        fault = saved.format.mismatch(plan.watched, "the stream's saved model") if saved else None
         if fault and not afresh:
             raise RefusalError(fault[0], f"{fault[1]}; {how_to_change(name)}")
         return plan, saved is not None and not fault
@@ -119,7 +131,7 @@ class Planner:
         from faintwatch import Model
 
         model = Model.load(path, max_bytes=self._settings.max_model_bytes)
-        return _Summary(model.id, Layout(model.channels, model.rate_hz, model.is_complex))
+        return _Summary(model.id, StreamFormat(model.channels, model.rate_hz, model.is_complex))
 
 
 def how_to_change(name: str) -> str:
@@ -132,10 +144,12 @@ def training_bytes(plans: list[Plan], n_workers: int) -> int:
     return sum(spans) + sum(13 * span + 100 * 2**20 for span in spans[:n_workers])
 
 
-def _train_samples(settings: StreamSettings, layout: Layout, channels: int) -> int:
+def _train_samples(settings: StreamSettings, stream_format: StreamFormat, channels: int) -> int:
     if settings.train_for is not None:
-        return max(settings.train_for.samples(layout.rate_hz), 100)  # Any less would only fail more often.
+        return max(
+            settings.train_for.samples(stream_format.rate_hz), 100
+        )  # Any less would only fail more often.
     # Twenty seconds suits sound. Slow sensors need more time, and radios have samples to spare.
-    most = min(2_000_000, 2**27 // (channels * (8 if layout.is_complex else 4)))
-    longest_window = max((window.samples(layout.rate_hz) for window in settings.window), default=0)
-    return max(min(max(math.ceil(20 * layout.rate_hz), 60_000), most), 50 * longest_window)
+    most = min(2_000_000, 2**27 // (channels * (8 if stream_format.is_complex else 4)))
+    longest_window = max((window.samples(stream_format.rate_hz) for window in settings.window), default=0)
+    return max(min(max(math.ceil(20 * stream_format.rate_hz), 60_000), most), 50 * longest_window)

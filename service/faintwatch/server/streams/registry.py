@@ -13,11 +13,11 @@ from faintwatch.errors import InputError
 from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.ingest.ordering import Arrival
 from faintwatch.server.storage.folder import StateFolder
-from faintwatch.server.streams.counters import Tally
+from faintwatch.server.streams.counters import Counters
 from faintwatch.server.streams.planning import Planner, RefusalError, how_to_change, training_bytes
 from faintwatch.server.streams.stream import Stream
-from faintwatch.server.workers.messages import Layout, Note, Plan
-from faintwatch.server.workers.supervisor import Pool
+from faintwatch.server.workers.messages import Note, Plan, StreamFormat
+from faintwatch.server.workers.supervisor import Supervisor
 from faintwatch.settings import Settings, is_pattern
 from faintwatch_client.wire import Frame
 
@@ -25,12 +25,17 @@ _AHEAD_BYTES = 16 * 2**20
 _EVICT_AFTER_S = 3600.0
 
 
-class Fleet:
+class Registry:
     def __init__(
-        self, settings: Settings, state: StateFolder, planner: Planner, publisher: Publisher, pool: Pool
+        self,
+        settings: Settings,
+        state: StateFolder,
+        planner: Planner,
+        publisher: Publisher,
+        supervisor: Supervisor,
     ) -> None:
         self.streams: dict[str, Stream] = {}
-        self.unnamed = Tally()
+        self.unnamed = Counters()
         """Counts the refused frames that belong to no stream."""
         self.queued_bytes = 0
         self.max_queue_bytes = int(settings.max_queue_bytes)
@@ -38,7 +43,7 @@ class Fleet:
         self._state = state
         self._planner = planner
         self._publisher = publisher
-        self._pool = pool
+        self._supervisor = supervisor
         self._hogs: set[Stream] = set()
         for name in settings.streams:
             if not is_pattern(name):
@@ -58,22 +63,22 @@ class Fleet:
                 limit = f"the limit is {self._settings.max_frame_bytes} (max_frame_bytes)"
                 raise RefusalError("size", f"the samples take {len(frame.payload)} bytes; {limit}")
             stream = self.streams.get(frame.stream) or self._admit(frame.stream, now)
-            layout = Layout(frame.channels, frame.rate_hz, frame.is_complex)
-            if stream.plan is None or stream.plan.layout != layout:
-                self._fit(stream, layout, frame.run, now)
+            stream_format = StreamFormat(frame.channels, frame.rate_hz, frame.is_complex)
+            if stream.plan is None or stream.plan.format != stream_format:
+                self._fit(stream, stream_format, frame.run, now)
         except RefusalError as error:
             self.refuse(frame.stream, error.reason, str(error))
             return None
         time_ns = frame.time_ns
         if time_ns is None:  # The frame's last sample has only just been taken.
             time_ns = time.time_ns() - round(frame.n_samples * 1e9 / frame.rate_hz)
-        before, accepted = stream.queued_bytes, stream.tally.frames
+        before, accepted = stream.queued_bytes, stream.counters.frames
         stream.ordering.offer(Arrival(frame, time.monotonic(), time_ns), now)
         self.queued_bytes += stream.queued_bytes - before
-        self._pool.wake(stream)
+        self._supervisor.wake(stream)
         if self.is_hog(stream):
             self._hogs.add(stream)
-        return stream if stream.tally.frames > accepted else None
+        return stream if stream.counters.frames > accepted else None
 
     def refuse(self, name: str | None, reason: str, message: str) -> None:
         if name is not None and name not in self.streams and len(self.streams) < self._settings.max_streams:
@@ -98,11 +103,11 @@ class Fleet:
                 raise InputError(str(error)) from None
             stream.backlog.add_step("retrain")
             stream.condition.progress = 0.0
-            self._pool.wake(stream)
+            self._supervisor.wake(stream)
         stream.retrain_asked = True
         if stream.plan is None:
             return f"{name} will train when its frames come"
-        return f"{name} will train on its next {stream.plan.train_samples / stream.plan.layout.rate_hz:.4g} s"
+        return f"{name} will train on its next {stream.plan.train_samples / stream.plan.format.rate_hz:.4g} s"
 
     def tend(self, streams: Iterable[Stream], now: float) -> None:
         for stream in streams:
@@ -115,10 +120,10 @@ class Fleet:
         before = stream.queued_bytes
         yield
         self.queued_bytes += stream.queued_bytes - before
-        self._pool.wake(stream)
+        self._supervisor.wake(stream)
 
     def dispatch(self) -> None:
-        self.queued_bytes -= self._pool.dispatch()
+        self.queued_bytes -= self._supervisor.dispatch()
         if self._hogs:
             self._hogs = {stream for stream in self._hogs if self.is_hog(stream)}
 
@@ -176,22 +181,22 @@ class Fleet:
             self._evict(stream)
         return self._add(name)
 
-    def _fit(self, stream: Stream, layout: Layout, run: object, now: float) -> None:
-        """Open the stream for this layout, unless it is open for one that is near enough."""
+    def _fit(self, stream: Stream, stream_format: StreamFormat, run: object, now: float) -> None:
+        """Open the stream for this format, unless it is open for one that is near enough."""
         if stream.plan is not None:
-            if (fault := stream.plan.layout.mismatch(layout, "the stream")) is None:
+            if (fault := stream.plan.format.mismatch(stream_format, "the stream")) is None:
                 return
             if not stream.may_change(run, now):
                 advice = "" if stream.settings.model else f"; {how_to_change(stream.name)}"
                 raise RefusalError(fault[0], fault[1] + advice)
             self._planner.forget(stream.plan)
         plan, has_model = self._planner.plan(
-            self._state, stream.name, stream.settings, layout, afresh=stream.retrain_asked
+            self._state, stream.name, stream.settings, stream_format, afresh=stream.retrain_asked
         )
         if not has_model or stream.retrain_asked:
             self._reserve_training(stream, plan)
         stream.open(plan, has_model)
-        self._pool.assign(stream)
+        self._supervisor.assign(stream)
 
     def _reserve_training(self, stream: Stream, plan: Plan) -> None:
         limit = self._settings.max_training_bytes
@@ -203,7 +208,7 @@ class Fleet:
             others = [
                 s for s in self.streams.values() if s is not stream and s.condition.progress is not None
             ]
-            if training_bytes([plan, *(s.plan for s in others if s.plan)], self._pool.size) <= limit:
+            if training_bytes([plan, *(s.plan for s in others if s.plan)], self._supervisor.size) <= limit:
                 return
             stalled = (s for s in self._evictable() if s.plan and not s.condition.model)
             if (victim := next(stalled, None)) is None:
@@ -223,4 +228,4 @@ class Fleet:
         if stream.plan is not None:
             stream.notify("silent", "the stream was closed to make room for another")
             self._planner.forget(stream.plan)
-            self._pool.release(stream)
+            self._supervisor.release(stream)

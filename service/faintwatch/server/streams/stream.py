@@ -10,7 +10,7 @@ from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.ingest.ordering import Arrival, Ordering
 from faintwatch.server.ingest.pace import Pace
 from faintwatch.server.streams.backlog import Backlog
-from faintwatch.server.streams.counters import Tally
+from faintwatch.server.streams.counters import Counters
 from faintwatch.server.workers.messages import Condition, Note, Plan, Report, Samples, Step
 from faintwatch.settings import StreamSettings
 from faintwatch_client.wire import Message
@@ -35,7 +35,7 @@ class Stream:
         self.retrain_asked = False
         self.ordering = Ordering(self)
         self.backlog = Backlog()
-        self.tally = Tally()
+        self.counters = Counters()
         self.condition = Condition()
         self.in_flight = 0
         self.busy = False
@@ -76,7 +76,7 @@ class Stream:
             self.backlog.add_step("retrain")
 
     def may_change(self, run: object, now: float) -> bool:
-        """Whether a frame of another layout is a new array under this name, and not a fault."""
+        """Whether a frame of another format is a new array under this name, and not a fault."""
         if self.ordering.waiting_bytes or self.backlog or self.busy:
             return False
         if self.retrain_asked:
@@ -93,7 +93,7 @@ class Stream:
         if frame.n_samples:
             self._frame_s = frame.n_samples / frame.rate_hz
             self.pace.add(self._frame_s, self.ordering.heard)
-        self.tally.frames += 1
+        self.counters.frames += 1
         self.last_frame_ns = time.time_ns()
         if self._sender_time is not None:
             sample, time_ns = self._sender_time
@@ -110,11 +110,11 @@ class Stream:
             self.backlog.add_step("end")
 
     def refuse(self, reason: str, message: str) -> None:
-        self.tally.count_rejected(reason)
+        self.counters.count_rejected(reason)
         self._publisher.notice(self.name, Note("rejected", message), reason)
 
     def gap(self, first_sample: int, n_samples: int) -> None:
-        self.tally.samples_lost += n_samples
+        self.counters.samples_lost += n_samples
         self.notify("gap", f"{self._amount(n_samples)} never came, from sample {first_sample}", first_sample)
 
     def restart(self, why: str | None) -> None:
@@ -132,7 +132,7 @@ class Stream:
     def shed(self, keep_bytes: int, why: str) -> None:
         """Drop queued frames, the oldest first, and count them."""
         if n_samples := self.backlog.shed(keep_bytes):
-            self.tally.samples_lost += n_samples
+            self.counters.samples_lost += n_samples
             self._degraded_until = time.monotonic() + _DEGRADED_FOR_S
             self.notify("overload", f"{self._amount(n_samples)} were dropped: {why}")
 
@@ -142,7 +142,7 @@ class Stream:
             return
         limit_s = max(_SILENT_AFTER_S, min(3 * self._frame_s, 3600.0))
         if self.settings.silent_after is not None:
-            limit_s = self.settings.silent_after.seconds(self.plan.layout.rate_hz)
+            limit_s = self.settings.silent_after.seconds(self.plan.format.rate_hz)
         if now - self.ordering.heard > limit_s:
             self.silent = True
             if not self.ordering.ended:
@@ -163,7 +163,7 @@ class Stream:
         """Publish first and count after, so that whoever sees the counts can find the events."""
         if report.events:
             self._publisher.events(self.name, report.events, report.arrived)
-            self.tally.events += sum(event["state"] == "started" for event in report.events)
+            self.counters.events += sum(event["state"] == "started" for event in report.events)
         if report.failed:
             self._publisher.interrupt(self.name)
             self._degraded_until = time.monotonic() + _DEGRADED_FOR_S
@@ -176,9 +176,9 @@ class Stream:
         for trace in report.traces:
             self._publisher.send(trace)
         if report.seconds and self.plan is not None:
-            self.tally.count_work(report.seconds, report.samples / self.plan.layout.rate_hz)
-        self.tally.samples += report.samples
-        self.tally.samples_lost += report.lost
+            self.counters.count_work(report.seconds, report.samples / self.plan.format.rate_hz)
+        self.counters.samples += report.samples
+        self.counters.samples_lost += report.lost
         self.in_flight -= report.samples + report.lost
         self.busy = report.busy
 
@@ -191,7 +191,7 @@ class Stream:
             self.worker_plan = None
 
     def status(self) -> Message:
-        condition, tally, layout = self.condition, self.tally, self.plan and self.plan.layout
+        condition, counters, stream_format = self.condition, self.counters, self.plan and self.plan.format
         channels = condition.channels or ("ok",) * (self.plan.watched.channels if self.plan else 0)
         return {
             "state": self.state,
@@ -200,17 +200,17 @@ class Stream:
             "ended": self.ordering.ended,
             "channels": channels,
             "channel_names": condition.channel_names,
-            "rate_hz": layout.rate_hz if layout else None,
-            "is_complex": layout.is_complex if layout else None,
-            "frames": tally.frames,
-            "samples": tally.samples,
-            "samples_lost": min(tally.samples_lost, 2**63 - 1),
-            "frames_rejected": sum(tally.rejected.values()),
-            "events": tally.events,
+            "rate_hz": stream_format.rate_hz if stream_format else None,
+            "is_complex": stream_format.is_complex if stream_format else None,
+            "frames": counters.frames,
+            "samples": counters.samples,
+            "samples_lost": min(counters.samples_lost, 2**63 - 1),
+            "frames_rejected": sum(counters.rejected.values()),
+            "events": counters.events,
             "next_sample": self.ordering.next_sample,
             "queued_samples": self.backlog.n_samples + self.in_flight,
             "level_db": condition.level_db if math.isfinite(condition.level_db or 0) else None,
-            "load": tally.load,
+            "load": counters.load,
             "model": condition.model,
             "windows_s": condition.windows_s,
             "last_frame_ns": self.last_frame_ns,
@@ -218,4 +218,4 @@ class Stream:
 
     def _amount(self, n_samples: int) -> str:
         assert self.plan is not None
-        return f"{n_samples} samples ({n_samples / self.plan.layout.rate_hz:.4g} s)"
+        return f"{n_samples} samples ({n_samples / self.plan.format.rate_hz:.4g} s)"

@@ -18,14 +18,14 @@ SLOT_BYTES = 8 * 2**20
 """Large enough to hide the fixed cost of a call from the fastest of streams."""
 
 
-class Layout(NamedTuple):
+class StreamFormat(NamedTuple):
     """What every frame of a stream must agree on."""
 
     channels: int
     rate_hz: float
     is_complex: bool
 
-    def mismatch(self, found: "Layout", owner: str) -> tuple[str, str] | None:
+    def mismatch(self, found: "StreamFormat", owner: str) -> tuple[str, str] | None:
         """The reason and the message with which to refuse `found`, if it does not fit."""
         if found.channels != self.channels:
             return "channels", f"the frame has {found.channels} channels, but {owner} has {self.channels}"
@@ -42,7 +42,7 @@ class Plan:
     """A stream's first step: all that a worker needs to know of it."""
 
     stream: str
-    layout: Layout
+    format: StreamFormat
     picked: tuple[int, ...] | None
     """The channels to use, or None for all."""
     settings: StreamSettings
@@ -52,14 +52,14 @@ class Plan:
     train_samples: int
 
     @property
-    def watched(self) -> Layout:
-        """The layout of the samples that reach the detector."""
-        return self.layout._replace(channels=len(self.picked)) if self.picked else self.layout
+    def watched(self) -> StreamFormat:
+        """The format of the samples that reach the detector."""
+        return self.format._replace(channels=len(self.picked)) if self.picked else self.format
 
     @property
     def bytes_per_sample(self) -> int:
         """Of all watched channels, in single precision."""
-        return self.watched.channels * (8 if self.layout.is_complex else 4)
+        return self.watched.channels * (8 if self.format.is_complex else 4)
 
 
 @dataclass(slots=True)

@@ -40,8 +40,8 @@ def _usable_cores() -> int:
     return cores
 
 
-class Worker:
-    """One place in the pool. Its process is replaced if it dies."""
+class WorkerHandle:
+    """One place among the workers. Its process is replaced if it dies."""
 
     def __init__(self, number: int, arguments: list[str]) -> None:
         self.number = number
@@ -66,7 +66,7 @@ class Worker:
 
     @property
     def weight(self) -> float:
-        return sum(s.plan.bytes_per_sample * s.plan.layout.rate_hz for s in self.streams.values() if s.plan)
+        return sum(s.plan.bytes_per_sample * s.plan.format.rate_hz for s in self.streams.values() if s.plan)
 
     def start(self) -> None:
         self.ready, self.rounds_out, self.heard = False, 0, time.monotonic()
@@ -105,16 +105,16 @@ class Worker:
         return freed
 
 
-class Pool:
+class Supervisor:
     """`scratch` is a folder for the workers to remove if the front process is killed."""
 
     def __init__(self, settings: Settings, scratch: Path | None) -> None:
         self.size = settings.workers or _usable_cores()
-        self.workers: list[Worker] = []
+        self.workers: list[WorkerHandle] = []
         self.restarts = 0
         self._arguments = [str(scratch or ""), str(int(settings.max_model_bytes))]
         self._arguments += [str(settings.model)] if settings.model else []
-        self._places: dict[Stream, Worker] = {}
+        self._places: dict[Stream, WorkerHandle] = {}
         self._has_started = False
         for _ in range(min(self.size, 2)):
             self._grow()
@@ -128,7 +128,7 @@ class Pool:
         waiting = any(worker.rounds_out or worker.waiting for worker in self.workers)
         return not (waiting or any(stream.busy for stream in self._places))
 
-    def by_fd(self) -> dict[int, Worker]:
+    def by_fd(self) -> dict[int, WorkerHandle]:
         return {worker.child.connection.fileno(): worker for worker in self.workers if worker.child}
 
     def assign(self, stream: Stream) -> None:
@@ -158,7 +158,7 @@ class Pool:
                 freed += worker.send_round()
         return freed
 
-    def read(self, worker: Worker) -> list[Stored]:
+    def read(self, worker: WorkerHandle) -> list[Stored]:
         """Take one reply. Returns what it says of clips and models."""
         assert worker.child is not None
         try:
@@ -201,19 +201,19 @@ class Pool:
                 worker.child.kill()
             worker.child, worker.ready = None, False
 
-    def _grow(self) -> Worker:
-        worker = Worker(len(self.workers) + 1, self._arguments)
+    def _grow(self) -> WorkerHandle:
+        worker = WorkerHandle(len(self.workers) + 1, self._arguments)
         self.workers.append(worker)
         self._start(worker)
         return worker
 
-    def _start(self, worker: Worker) -> None:
+    def _start(self, worker: WorkerHandle) -> None:
         try:
             worker.start()
         except OSError as error:
             _log.error("cannot start worker %d: %s", worker.number, error)
 
-    def _bury(self, worker: Worker, what_happened: str) -> None:
+    def _bury(self, worker: WorkerHandle, what_happened: str) -> None:
         assert worker.child is not None
         how = f"{what_happened} ({worker.child.kill()})"
         worker.child, worker.ready, worker.rounds_out, worker.heard = None, False, 0, time.monotonic()

@@ -31,7 +31,7 @@ class _Wanted:
     event: Message
 
 
-class Evidence:
+class ClipCutter:
     def __init__(self, plan: Plan, model: Model, clock: Clock, save: Callable[[Clip], None]) -> None:
         self._plan = plan
         self._clock = clock
@@ -39,7 +39,7 @@ class Evidence:
         self._blocks: deque[tuple[int, NDArray[Any]]] = deque()
         self._next_sample = 0
         self._wanted: dict[str, _Wanted] = {}
-        rate_hz, given = plan.layout.rate_hz, plan.settings.clip_margin
+        rate_hz, given = plan.format.rate_hz, plan.settings.clip_margin
         window = round(max(model.windows_s) * rate_hz)
         usual = usual_margin(rate_hz, max(model.windows_s))
         margin = usual if given is None else given.samples(rate_hz)

@@ -34,7 +34,7 @@ class Clip:
     event: Message
 
 
-class Disk:
+class FileWriter:
     """Outcomes appear in `stored`, and `wake` is called after each."""
 
     def __init__(self, wake: Callable[[], None]) -> None:

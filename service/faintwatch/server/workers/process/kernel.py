@@ -6,7 +6,7 @@ That takes half a second, or much longer the first time, and would stall every s
 
 import numpy as np
 
-from faintwatch.server.workers.messages import Layout
+from faintwatch.server.workers.messages import StreamFormat
 from faintwatch.statistic.convolver import Convolver, compiled_kernel
 
 _HEAVY_VALUES_PER_S = 1e6
@@ -19,18 +19,18 @@ _loaded: set[bool] = set()
 class KernelLoader:
     """For one stream. A heavy one needs the kernel from the start; a light one only if it comes in bulk."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._layout = layout
+    def __init__(self, stream_format: StreamFormat) -> None:
+        self._format = stream_format
         self._bulk_values = 0
 
     def count(self, n_samples: int) -> None:
         """Call for each batch. One of a tenth of a second or less is taken as live, and not as bulk."""
-        if n_samples >= max(_BULK_SAMPLES, self._layout.rate_hz / 10):
-            self._bulk_values += n_samples * self._layout.channels
+        if n_samples >= max(_BULK_SAMPLES, self._format.rate_hz / 10):
+            self._bulk_values += n_samples * self._format.channels
 
     @property
     def is_due(self) -> bool:
-        channels, rate_hz, is_complex = self._layout
+        channels, rate_hz, is_complex = self._format
         if is_complex in _loaded:
             return False
         is_heavy = channels * rate_hz >= _HEAVY_VALUES_PER_S
@@ -39,6 +39,6 @@ class KernelLoader:
 
     def load(self) -> None:
         if compiled_kernel() is not None:
-            dtype = np.complex64 if self._layout.is_complex else np.float32
+            dtype = np.complex64 if self._format.is_complex else np.float32
             Convolver(np.ones((16, 1, 2), dtype)).process(np.zeros((4096, 2), dtype), position=0)
-        _loaded.add(self._layout.is_complex)
+        _loaded.add(self._format.is_complex)

@@ -14,28 +14,30 @@ from numpy.typing import NDArray
 from faintwatch import Detector, Model
 from faintwatch.detection.updates import Event, Notice, Trace
 from faintwatch.server.workers.messages import Condition, Note, Plan, Report
-from faintwatch.server.workers.process.clip_cutter import Evidence
+from faintwatch.server.workers.process.clip_cutter import ClipCutter
 from faintwatch.server.workers.process.clock import Clock
-from faintwatch.server.workers.process.file_writer import Disk
+from faintwatch.server.workers.process.file_writer import FileWriter
 from faintwatch.server.workers.process.traces import RecentPeak, thinned
 from faintwatch_client.wire import Message, encode_published, pack
 
 _SAVE_EVERY_S = 10.0
 
 
-class Watch:
+class LiveDetector:
     """Each method adds what it has to say to the `report` that it is given.
 
     `made_s` is when the model was made, for one that is on disk already, and None for one to be saved.
     """
 
-    def __init__(self, plan: Plan, model: Model, made_s: float | None, clock: Clock, disk: Disk) -> None:
+    def __init__(
+        self, plan: Plan, model: Model, made_s: float | None, clock: Clock, disk: FileWriter
+    ) -> None:
         self._plan = plan
         self._clock = clock
         self._disk = disk
         self._model = model
         self.detector = self._new_detector(0)
-        self._evidence = Evidence(plan, model, clock, disk.save_clip)
+        self._cutter = ClipCutter(plan, model, clock, disk.save_clip)
         self._running = False
         self._open: dict[str, Message] = {}
         self._made_s = made_s or time.time()
@@ -50,7 +52,7 @@ class Watch:
     @property
     def history(self) -> int:
         """How many samples back an event or a clip can still begin."""
-        return self._evidence.history
+        return self._cutter.history
 
     def process(self, first_sample: int, block: NDArray[Any], report: Report) -> None:
         started = time.perf_counter()
@@ -62,21 +64,21 @@ class Watch:
             # The front process has told of the gap, and knows its cause.
             self._take((u for u in self.detector.skip(missing) if getattr(u, "kind", "") != "gap"), report)
             self._checked = self._progress()
-            self._evidence.reset()
+            self._cutter.reset()
         self._take(self.detector.process(block), report)
-        self._evidence.add(first_sample, block)
+        self._cutter.add(first_sample, block)
         report.seconds += time.perf_counter() - started
 
     def flush(self, report: Report) -> None:
         if self._running:
             self._take(self.detector.flush(), report)
-            self._evidence.flush()
+            self._cutter.flush()
             self._trace(report)
 
     def restart(self, report: Report) -> None:
         """The next block may have any sample number."""
         self.flush(report)
-        self._evidence.reset()
+        self._cutter.reset()
         self._running = False
 
     def condition(self, report: Report) -> Condition:
@@ -123,7 +125,7 @@ class Watch:
             if isinstance(update, Event):
                 message = self._message(update)
                 report.events.append(message)
-                self._evidence.note(message, self._model)
+                self._cutter.note(message, self._model)
             else:
                 report.notes.append(Note(update.kind, update.message, update.sample, update.channels))
         if self.detector.model is not self._model:
@@ -138,7 +140,7 @@ class Watch:
         else:
             name = started["id"]
             time_ns = self._clock.shifted(started["time_ns"], event.start_sample - started["start_sample"])
-        extra = {"id": name, "time_ns": time_ns, "rate_hz": self._plan.layout.rate_hz, "interrupted": False}
+        extra = {"id": name, "time_ns": time_ns, "rate_hz": self._plan.format.rate_hz, "interrupted": False}
         # By way of the wire's encoding, which leaves none of NumPy's number types for JSON to trip over.
         message: Message = msgpack.unpackb(pack(asdict(event) | extra))
         if event.state == "started":
@@ -150,7 +152,7 @@ class Watch:
             self._report_trace(trace, report)
 
     def _report_trace(self, trace: Trace, report: Report) -> None:
-        fields = thinned(trace, self._plan.layout.rate_hz)
+        fields = thinned(trace, self._plan.format.rate_hz)
         fields |= {"time_ns": self._clock.time_ns(trace.first_sample), "windows_s": self._model.windows_s}
         report.traces.append(encode_published("trace", self._plan.stream, fields))
         rows = fields["statistic"]

@@ -16,18 +16,18 @@ from faintwatch.errors import InputError
 from faintwatch.server.children import attach
 from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Reply, Report, Round
 from faintwatch.server.workers.process.pipeline import prepare
-from faintwatch.server.workers.process.runner import Lane, Workshop
+from faintwatch.server.workers.process.runner import Shared, StreamRunner
 
 _SWEEP_EVERY_S = 0.1
 
 
-class Worker:
+class WorkerLoop:
     def __init__(self, connection: "Connection[Any, Any]", area: memoryview) -> None:
         self._connection = connection
         self._wake_reader, self._wake_writer = os.pipe()
         os.set_blocking(self._wake_writer, False)
-        self._workshop = Workshop(area, self._wake)
-        self._lanes: dict[str, Lane] = {}
+        self._shared = Shared(area, self._wake)
+        self._runners: dict[str, StreamRunner] = {}
         self._reports: list[Report] = []
 
     def run(self) -> None:
@@ -41,7 +41,7 @@ class Worker:
             ready = dict(poller.poll(1000 * _SWEEP_EVERY_S))
             if self._connection.fileno() in ready:
                 if (jobs := self._connection.recv()) is None:
-                    self._workshop.disk.finish()
+                    self._shared.disk.finish()
                     return
                 self._work(jobs)
             if self._wake_reader in ready:
@@ -52,39 +52,39 @@ class Worker:
 
     def _work(self, jobs: Round) -> None:
         for name, steps in jobs:
-            if name not in self._lanes:
-                self._lanes[name] = Lane(name, self._workshop)
-            lane = self._lanes[name]
-            lane.run(steps)
-            self._collect(lane)
+            if name not in self._runners:
+                self._runners[name] = StreamRunner(name, self._shared)
+            runner = self._runners[name]
+            runner.run(steps)
+            self._collect(runner)
         self._reply(frees_slot=True)
 
     def _sweep(self) -> None:
         """Go on after long steps, and report on streams that have had no step to carry a report."""
         now = time.monotonic()
-        for lane in list(self._lanes.values()):
-            if lane.can_go_on:
-                lane.run()
-                self._collect(lane)
-            elif not lane.busy and now > lane.describe_at + (_SWEEP_EVERY_S if lane.changed else 5.0):
-                self._collect(lane)
-        if self._reports or self._workshop.disk.stored:
+        for runner in list(self._runners.values()):
+            if runner.can_go_on:
+                runner.run()
+                self._collect(runner)
+            elif not runner.busy and now > runner.describe_at + (_SWEEP_EVERY_S if runner.changed else 5.0):
+                self._collect(runner)
+        if self._reports or self._shared.disk.stored:
             self._reply()
 
-    def _collect(self, lane: Lane) -> None:
+    def _collect(self, runner: StreamRunner) -> None:
         # Five traces a second make a smooth plot; with many streams, one has to do.
-        interval_s = min(max(len(self._lanes) / 100, 0.2), 1.0)
-        report = lane.take_report(time.monotonic(), interval_s)
+        interval_s = min(max(len(self._runners) / 100, 0.2), 1.0)
+        report = runner.take_report(time.monotonic(), interval_s)
         self._reports.append(report)
         if report.events:
             self._reply()
-        if lane.can_go_on:
+        if runner.can_go_on:
             self._wake()
-        elif lane.is_closed:
-            del self._lanes[lane.name]
+        elif runner.is_closed:
+            del self._runners[runner.name]
 
     def _reply(self, frees_slot: bool = False) -> None:
-        stored = self._workshop.disk.stored
+        stored = self._shared.disk.stored
         self._connection.send(
             Reply(self._reports, [stored.popleft() for _ in range(len(stored))], frees_slot)
         )
@@ -111,7 +111,7 @@ def _main() -> None:
             prepare(Path(path), int(sys.argv[4]))
     gc.freeze()
     try:
-        Worker(connection, memoryview(area)).run()
+        WorkerLoop(connection, memoryview(area)).run()
     except (EOFError, ConnectionError):
         tidy_up()
     except Exception:

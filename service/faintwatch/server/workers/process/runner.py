@@ -12,17 +12,17 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from faintwatch.errors import InputError
 from faintwatch.server.fitting.process import Trainer
 from faintwatch.server.workers.messages import Command, Note, Plan, Report, Samples, Step
-from faintwatch.server.workers.process.file_writer import Disk
+from faintwatch.server.workers.process.file_writer import FileWriter
 from faintwatch.server.workers.process.pipeline import Pipeline
 
 
-class Workshop:
+class Shared:
     """What a worker's streams share. `wake` is called, from any thread, when something there has finished."""
 
     def __init__(self, area: memoryview, wake: Callable[[], None]) -> None:
         self.area = area
         self.wake = wake
-        self.disk = Disk(wake)
+        self.disk = FileWriter(wake)
         self.trainer = Trainer()
         self.threads = {"fitting": ThreadPoolExecutor(2, "fit"), "training": ThreadPoolExecutor(1, "train")}
 
@@ -30,13 +30,13 @@ class Workshop:
         return self.area[step.offset : step.offset + step.n_bytes] if step.copy is None else step.copy
 
 
-class Lane:
-    def __init__(self, name: str, workshop: Workshop) -> None:
+class StreamRunner:
+    def __init__(self, name: str, shared: Shared) -> None:
         self.name = name
         self.describe_at = 0.0
         self.changed = False
         """True if steps have run since the stream's condition was last reported."""
-        self._workshop = workshop
+        self._shared = shared
         self._pipeline: Pipeline | None = None
         self._steps: deque[Step] = deque()
         self._report = Report(name)
@@ -98,13 +98,13 @@ class Lane:
             return
         self._detach(step)
         self._report.fitting |= effort == "training"
-        threads = self._workshop.threads[effort]
+        threads = self._shared.threads[effort]
         if self._pipeline.is_open:
             self._running = threads.submit(self._apply, step, Report(self.name))
         else:
             self._steps.appendleft(step)
             self._running = threads.submit(self._open)
-        self._running.add_done_callback(lambda _: self._workshop.wake())
+        self._running.add_done_callback(lambda _: self._shared.wake())
 
     def _open(self) -> Report:
         report = Report(self.name)
@@ -114,7 +114,7 @@ class Lane:
     def _apply(self, step: Samples | Command, report: Report) -> Report:
         if isinstance(step, Samples):
             report.arrived = report.arrived if report.events else step.arrived
-            payload = self._workshop.payload(step)
+            payload = self._shared.payload(step)
             if not self._guarded(report, lambda pipeline: pipeline.process(step, payload, report)):
                 report.lost += step.n_samples
         else:
@@ -137,8 +137,8 @@ class Lane:
         return True
 
     def _new_pipeline(self, plan: Plan) -> Pipeline:
-        return Pipeline(plan, self._workshop.disk, self._workshop.trainer)
+        return Pipeline(plan, self._shared.disk, self._shared.trainer)
 
     def _detach(self, step: Step) -> None:
         if isinstance(step, Samples) and step.copy is None:
-            step.copy = bytes(self._workshop.payload(step))
+            step.copy = bytes(self._shared.payload(step))
