@@ -160,6 +160,21 @@ def test_sigmf_gaps_and_capture_headers(tmp_path, second):
     assert_array_equal(np.vstack([before, after]) * 32768, X)
 
 
+def test_sigmf_retunes_are_on_the_recordings_clock(tmp_path):
+    captures = [
+        {"sample_start": 0, "global_index": 0, "frequency": 1e8},
+        {"sample_start": 100, "global_index": 100, "frequency": 1e8},
+        {"sample_start": 200, "global_index": 250, "frequency": 2e8},
+        {"sample_start": 400, "global_index": 450, "frequency": 1e8},
+    ]
+    fields = {"sample_rate": 100, "num_channels": 3}
+    first = write_sigmf(tmp_path / "a1", X.tobytes(), "ri16_le", captures, **fields)
+    second = write_sigmf(tmp_path / "a2", X.tobytes(), "ri16_le", [{"frequency": 3e8}], **fields)
+    assert load(first)[0].retunes == (250, 450)
+    assert load(first, second)[0].retunes == (250, 450, 650)
+    assert load(second)[0].retunes == ()
+
+
 def test_a_sigmf_collection_keeps_its_order(tmp_path):
     for name, column in zip("cab", X.T, strict=True):
         write_sigmf(tmp_path / f"rx_{name}", column.tobytes(), "ri16_le", sample_rate=10)

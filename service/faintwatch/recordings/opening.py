@@ -19,7 +19,7 @@ from faintwatch.recordings.parts import Part, Samples, Survey
 from faintwatch.recordings.pipe import Pipe
 from faintwatch.recordings.recording import Lane, Recording, Stored
 from faintwatch.recordings.scratch import Scratch
-from faintwatch.recordings.timeline import lay_out
+from faintwatch.recordings.timeline import lay_out, retunes
 from faintwatch.recordings.tracks import Track, sort_into_tracks
 
 _STDIN = Path("-")
@@ -166,6 +166,7 @@ def _assemble(parts: Sequence[Part], request: Request, found: Survey) -> Stored:
         start_ns=start_ns,
         notes=tuple(found.notes),
         files=tuple(found.files),
+        retunes=retunes(runs),
         lanes=lanes,
     )
 

@@ -44,6 +44,8 @@ class Part:
     start: Start | None = None
     gaps: tuple[tuple[int, int], ...] = ()
     """Pairs of the stored sample that follows a gap, and how many samples are missing before it."""
+    tunings: tuple[tuple[int, float], ...] = ()
+    """Pairs of a stored sample and the frequency that the receiver was tuned to from there on, in order."""
 
     @property
     def length(self) -> int:

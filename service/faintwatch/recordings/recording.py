@@ -32,6 +32,8 @@ class Recording(ABC):
     notes: tuple[str, ...] = ()
     """What the user should know about how the input was read."""
     files: tuple[Path, ...] = ()
+    retunes: tuple[int, ...] = ()
+    """The samples at which the input declares that the receiver was tuned to another frequency."""
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Samples:

@@ -53,6 +53,21 @@ def lay_out(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[lis
     return lanes, origin.time_ns + round(start * 1e9 / rate_hz) if origin and is_utc else None
 
 
+def retunes(lanes: Sequence[Sequence[Run]]) -> tuple[int, ...]:
+    """The samples at which any track's frequency differs from the one before, in a file or between files."""
+    found = set()
+    for lane in lanes:
+        tuned_hz = None
+        for run in lane:
+            earlier = [tuning for tuning in run.part.tunings if tuning[0] <= run.first]
+            during = [each for each in run.part.tunings if 0 < each[0] - run.first < run.stop - run.start]
+            for stored, frequency_hz in earlier[-1:] + during:
+                if tuned_hz not in (None, frequency_hz):
+                    found.add(run.start + max(0, stored - run.first))
+                tuned_hz = frequency_hz
+    return tuple(sorted(found))
+
+
 def _little(n_samples: int, rate_hz: float) -> int:
     """How much may be cut off so that channels start and end together."""
     return min(n_samples // 10, round(60 * rate_hz))

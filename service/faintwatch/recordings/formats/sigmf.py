@@ -152,7 +152,12 @@ def survey(path: Path, found: Survey) -> list[Part]:
         tuple(Rows(data, skipped, encoding) for skipped in headers),
     )
     part = Part(path, n_samples, encoding.channels, encoding.dtype, read, whole.sample_rate)
-    return [replace(part, start=start, gaps=tuple(gaps))]
+    tunings = tuple(
+        (at, capture.frequency)
+        for at, capture in zip(starts, captures, strict=True)
+        if capture.frequency is not None
+    )
+    return [replace(part, start=start, gaps=tuple(gaps), tunings=tunings)]
 
 
 def _start(path: Path, capture: _Capture) -> Start | None:
