@@ -144,6 +144,7 @@ class StreamSettings(_Table):
     adapt: bool = True
     relearn_after: _Duration | None = None
     single_sensor_events: bool = False
+    min_excess: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
 
     train_for: _Duration | None = None
     silent_after: _Duration | None = None
@@ -168,6 +169,7 @@ class StreamSettings(_Table):
             "adapt": self.adapt,
             "relearn_after_s": self.relearn_after and self.relearn_after.seconds(rate_hz),
             "single_sensor_events": self.single_sensor_events,
+            "min_excess_db": self.min_excess,
         }
 
 

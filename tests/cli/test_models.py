@@ -22,11 +22,11 @@ def test_train_passes_its_options_on(tmp_path):
     assert 8 * RATE_HZ < model.training_samples <= 9 * RATE_HZ
 
 
-def test_train_takes_all_of_a_short_recording_and_a_quiet_span_of_a_long_one(tmp_path, monkeypatch):
+def test_train_takes_all_of_a_short_recording_and_pieces_of_a_long_one(tmp_path, monkeypatch):
     wav, model = write_scene(tmp_path)
     assert "Trained on 22 s" in run("train", wav, "-o", model, *QUICK).err
-    monkeypatch.setattr("faintwatch.cli.reading._WHOLE_BYTES", 1000)
-    assert "Picked the quiet span" in run("train", wav, "-o", model, *QUICK).err
+    monkeypatch.setattr("faintwatch.cli.train.TRAIN_BYTES", 12 * RATE_HZ * 16)
+    assert "Trained on 12 s in 12 pieces" in run("train", wav, "-o", model, *QUICK).err
     monkeypatch.setenv("FAINTWATCH_MAX_TRAINING_BYTES", "1MB")
     run("train", wav, "-o", model, "--span", "0:10").refuses("choose a span under")
 
@@ -35,8 +35,9 @@ def test_train_names_a_channel_that_is_absent_from_the_span(tmp_path):
     traces = [trace(scene()[:, n], name, rate_hz=RATE_HZ) for n, name in enumerate("AB")]
     late = trace(scene()[11 * RATE_HZ :, 2], "C", rate_hz=RATE_HZ, after_s=11)
     path = write_mseed(tmp_path / "a", [*traces, late])
-    run("train", path, "-o", tmp_path / "new", "--span", "0:10").refuses("XX.C..HHZ has no samples")
-    assert not (tmp_path / "new").exists()
+    outcome = run("train", path, "-o", tmp_path / "new", "--span", "0:10")
+    assert "Left out channel XX.C..HHZ: missing" in outcome.err
+    assert Model.load(tmp_path / "new").active == (0, 1)
 
 
 def test_inspect(tmp_path):

@@ -88,7 +88,8 @@ def test_a_gap_is_a_notice_and_events_keep_their_time_and_names(tmp_path):
     outcome = run("scan", path, "--train", "0:10", *QUICK, "--json")
     outcome.finds()
     assert "gap at 13 s" in outcome.err
-    assert "training uses 1.5:10 s" in outcome.err
+    assert 1.5 < float(outcome.err.split(" s in and beside gaps")[0].split()[-1]) < 1.8
+    assert "Trained on 9.5 s in 2 pieces" in outcome.err
     first = outcome.events[0]
     assert first["time_ns"] == START.ns + first["start_sample"] * 10**9 // RATE_HZ
     assert first["channel_names"] == [f"XX.{name}..HHZ" for name in "ABCD"]
@@ -106,18 +107,28 @@ def test_a_model_checks_and_picks_its_channels_by_name(tmp_path):
     )
 
 
-def test_with_no_model_it_picks_a_quiet_span_and_says_which(tmp_path):
+def test_with_no_model_it_trains_between_the_events(tmp_path):
     onsets_s = (1, 4, 7, 10, 27, 30, 33, 37)
     x = simulate(40, [(start_s, 0.1, 0) for start_s in onsets_s])
     for start_s in onsets_s:
         x[start_s * RATE_HZ :][:200] *= 3
     soundfile.write(tmp_path / "a.wav", x, RATE_HZ, "FLOAT")
     outcome = run("scan", tmp_path / "a.wav", *QUICK, "--json")
-    span = outcome.err.split("quiet span ")[1].split()[0]
-    start_s, stop_s = map(float, span.split(":"))
-    assert 10.1 <= start_s < stop_s <= 27
+    assert "Trained on 40 s" in outcome.err
+    assert "in 8 places" in outcome.err
     outcome.finds(onsets_s)
-    assert run("scan", tmp_path / "a.wav", *QUICK, "--json", "--train", span).events == outcome.events
+
+
+def test_a_saved_model_takes_another_rate_and_small_events_can_be_dropped(paths):
+    arguments = ("scan", paths[0], "--model", paths[1], "--json")
+    events = run(*arguments).events
+    loose = run(*arguments, "--false-alarms-per-hour", 3000)
+    assert len(loose.events) > len(events) + 5
+    assert all(event["chance_per_hour"] <= 3000 for event in loose.events)
+    assert "--false-alarms-per-hour 30000 would show about" in loose.err
+    large = run(*arguments, "--false-alarms-per-hour", 3000, "--min-excess", 6)
+    assert [e["start_s"] for e in large.events] == [e["start_s"] for e in loose.events if e["excess_db"] >= 6]
+    assert f"--min-excess dropped {len(loose.events) - len(large.events)} events" in large.err
 
 
 def test_result_files(paths, tmp_path):

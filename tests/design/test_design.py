@@ -8,9 +8,9 @@ from faintwatch.design.prediction import whitening_filter
 from faintwatch.design.recipe import Recipe
 from faintwatch.polymat import PolyMatrix
 from faintwatch.polymat.subspace import Grid
-from faintwatch.statistic.bank import window_means
 from faintwatch.statistic.energy import EnergyMeter
 from faintwatch.statistic.layout import plan_layout
+from faintwatch.statistic.windows import window_means
 from tests.support import scenes
 
 

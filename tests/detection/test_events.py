@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import faintwatch
 from faintwatch.detection import cancel
+from faintwatch.model.parts import NO_FINGERPRINTS
 from tests.support.scenes import RATE_HZ, array, assert_onsets, ended, model, notices, recording, run
 
 kinds = pytest.mark.parametrize(
@@ -159,7 +160,7 @@ def test_scanning_the_training_span_itself_raises_nothing_where_it_ends():
     x = array(0, mixing="dense", order=40).read(20_000)
     trained = faintwatch.train(x[:12_000], RATE_HZ, [0.5], None, 10, sources=3, taps=256)
     assert faintwatch.scan(trained, x) == []
-    unaware = replace(trained, habits=replace(trained.habits, landmark=trained.habits.landmark[:0]))
+    unaware = replace(trained, fingerprints=NO_FINGERPRINTS)
     assert faintwatch.scan(unaware, x)
 
 
@@ -244,7 +245,10 @@ def test_a_loud_event_has_its_own_onset_while_a_faint_one_is_still_open(pause):
     assert_onsets(ended(updates), [3000, 3400 + pause])
 
 
-def test_an_event_that_swells_without_a_pause_stays_one():
-    assert_onsets(
-        faintwatch.scan(model(bank=True), recording(8000, [(3000, -12, 500), (3500, 20, 300)])), [3000]
-    )
+def test_a_clear_new_rise_inside_an_event_is_an_event_of_its_own():
+    first, second = faintwatch.scan(model(bank=True), recording(8000, [(3000, -12, 2000), (3500, 20, 300)]))
+    assert_onsets([first, second], [3000, 3500])
+    assert np.abs(np.subtract([first.stop_sample, second.stop_sample], [5000, 3800])).max() < 60
+    # Each is measured against what lay before it: the second rises 32 dB over the first's own energy.
+    assert first.excess_db < 12
+    assert second.excess_db == pytest.approx(32, abs=2)

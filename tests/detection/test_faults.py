@@ -78,7 +78,7 @@ def test_a_fault_is_a_notice_that_names_the_channel_and_a_later_event_is_found(n
     updates = detector.process(x)
     assert_onsets(ended(updates), [LATER])
     assert {(notice.kind, notice.channels) for notice in notices(updates)} == {("sensor", (2,))}
-    assert all(notice.message.startswith("channel 3 (index 2): ") for notice in notices(updates))
+    assert all(notice.message.startswith("channel 3: ") for notice in notices(updates))
     assert any(words in notice.message for notice in notices(updates))
     assert len(notices(updates)) <= 4
     assert abs(notices(updates)[0].sample - AT) <= 60
@@ -202,7 +202,7 @@ def test_a_channel_slipped_from_the_start_is_named(adapt):
     x[:, 2] = np.roll(x[:, 2], 1)
     updates = run(model(), x, adapt=adapt)
     assert_onsets(ended(updates), [AT])
-    assert "channel 3 (index 2): has slipped" in notices(updates, "sensor")[0].message
+    assert "channel 3: has slipped" in notices(updates, "sensor")[0].message
 
 
 @pytest.mark.parametrize("channel", range(6))

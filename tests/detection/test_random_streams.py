@@ -51,9 +51,14 @@ def test_updates_are_paired_ordered_and_independent_of_block_size(seed):
     assert list(map(outline, pieces)) == list(map(outline, whole))
 
     events = [update for update in whole if isinstance(update, faintwatch.Event)]
-    stop = 0
-    for started, ended in zip(events[::2], events[1::2], strict=True):
-        assert (started.state, ended.state, started.id) == ("started", "ended", ended.id)
-        assert stop <= ended.start_sample <= ended.peak_sample < ended.stop_sample
-        assert np.isfinite(ended.excess_db)
-        stop = ended.stop_sample
+    open_ids, latest = set(), -1
+    for event in events:
+        if event.state == "started":
+            assert event.start_sample > latest
+            open_ids.add(event.id)
+            latest = event.start_sample
+        else:
+            open_ids.remove(event.id)
+            assert event.start_sample <= event.peak_sample < event.stop_sample
+            assert np.isfinite(event.excess_db)
+    assert not open_ids

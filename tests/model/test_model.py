@@ -45,7 +45,7 @@ def test_a_model_cannot_be_changed():
     for array in (
         model().covariance.coefficients,
         model().canceller.level,
-        model().calibration.variance_ratio,
+        model().calibration.spread.variance_ratio,
     ):
         with pytest.raises(ValueError, match="read-only"):
             array[0] = 0
@@ -64,8 +64,8 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
 
 
 def test_a_newer_format_is_refused_as_such(saved):
-    rewrite(saved, lambda index: index.update(version=2))
-    with pytest.raises(InputError, match="version 2, newer than"):
+    rewrite(saved, lambda index: index.update(version=3))
+    with pytest.raises(InputError, match="version 3, newer than"):
         Model.load(saved)
 
 
@@ -80,7 +80,7 @@ def test_a_model_over_the_limit_is_refused(saved):
         lambda index: index.update(format="other"),
         lambda index: index["model"].pop("layout"),
         lambda index: index["model"].update(false_alarms_per_hour="often"),
-        lambda index: index["model"].update(active=[9]),
+        lambda index: index["model"].update(channel_states=["ok"]),
         lambda index: index["model"]["layout"].update(cell_samples=0),
         lambda index: index["model"]["layout"].update(windows_s=[0.04, 0.08]),
         lambda index: index["model"]["recipe"].update(estimator="guessed"),

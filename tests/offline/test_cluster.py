@@ -13,6 +13,7 @@ from faintwatch.detection.updates import Event, Notice
 from faintwatch.offline import cluster, shares
 from faintwatch.offline.overview import Overview
 from faintwatch.offline.serial import scan_from
+from faintwatch.offline.tally import Tally
 from faintwatch.recordings.opening import Request, open_recording
 from tests.support.commands import RATE_HZ, run, scene_model, simulate
 from tests.support.recordings import write_sigmf
@@ -84,7 +85,7 @@ def test_shares_that_disagree_about_a_seam_are_scanned_as_one():
     real = Event("a", "ended", 150, 160, 155, 9.0, 0.1, "m", (0, 1))
     phantom = replace(real, id="b", start_sample=90, stop_sample=170)
     results = {(0, 1): ([], 100), (1, 2): ([phantom], 200), (0, 2): ([real], 200), (2, 3): ([], 300)}
-    steps = shares.join([0, 100, 200, 300], lambda *pair: shares.Share(*results[pair], None), None)
+    steps = shares.join([0, 100, 200, 300], lambda *pair: shares.Share(*results[pair], None, Tally()), None)
     assert [(step.reached, step.updates) for step in steps] == [(200, [real]), (300, [])]
 
 

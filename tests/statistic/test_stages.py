@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -6,9 +8,10 @@ from hypothesis import strategies as st
 from faintwatch.polymat import PolyMatrix
 from faintwatch.statistic.convolver import Convolver, compiled_kernel
 from faintwatch.statistic.energy import EnergyMeter
+from faintwatch.statistic.history import History
 from faintwatch.statistic.layout import plan_layout
-from faintwatch.statistic.level import LevelTracker
-from faintwatch.statistic.tape import Tape
+from faintwatch.statistic.level import LongLevel
+from faintwatch.statistic.windows import evaluations, guard_cells, parts, sliding_means
 from tests.support import scenes
 
 
@@ -71,7 +74,9 @@ def test_the_bands_hold_all_the_energy_of_each_cell(is_complex, window):
     x = noise(2, (6 * layout.cell_samples, 2), is_complex)
     energy = EnergyMeter(PolyMatrix(np.eye(2, dtype=x.dtype)[None]), layout).process(x)
     np.testing.assert_allclose(
-        energy.sum(axis=0), np.sum(abs(x) ** 2, axis=1).reshape(6, -1).mean(axis=1), rtol=1e-5
+        energy[: layout.equal_bands].sum(axis=0),
+        np.sum(abs(x) ** 2, axis=1).reshape(6, -1).mean(axis=1),
+        rtol=1e-5,
     )
 
 
@@ -80,50 +85,60 @@ def test_a_tone_lands_in_the_band_that_names_it(is_complex, tone_hz):
     layout = plan_layout(1000.0, is_complex, (-500.0 * is_complex, 500.0), (0.256,))
     tone = np.exp(2j * np.pi * tone_hz / 1000 * np.arange(100 * layout.cell_samples)).astype(np.complex64)
     x = (tone if is_complex else tone.real.copy())[:, None]
-    band = int(EnergyMeter(PolyMatrix(np.ones((1, 1, 1), x.dtype)), layout).process(x).mean(axis=1).argmax())
+    band = int(
+        EnergyMeter(PolyMatrix(np.ones((1, 1, 1), x.dtype)), layout)
+        .process(x)[: layout.equal_bands]
+        .mean(axis=1)
+        .argmax()
+    )
     low, high = layout.group_band_hz(layout.groups.index((band, band + 1)))
     assert low < tone_hz < high
 
 
-def test_scores_are_window_means_over_thresholds():
-    bank = scenes.model(bank=True).bank()
-    values = np.random.default_rng(3).standard_normal((bank.layout.n_bands, 700))
-    results = bank.score(values, 403, 700, np.full(297, np.inf))
-    for cells, thresholds, scores in zip(bank.layout.window_cells, bank.thresholds, results, strict=True):
-        ends, best = scores.ends, scores.best()
-        means = np.array([bank.weights @ values[:, end - cells : end].mean(axis=1) for end in ends])
-        expected = np.max((means / thresholds)[:, np.isfinite(thresholds)], axis=1)
-        assert ends[0] > 403 >= ends[0] - ends.step
-        np.testing.assert_allclose(best, expected, atol=1e-9)
+def test_a_low_band_holds_the_energy_of_its_sliding_sum_whatever_the_calls():
+    layout = plan_layout(1000.0, False, (0.0, 500.0), (0.032,))
+    x, frame = noise(5, (400 * layout.cell_samples, 1), False), layout.frame_samples
+    meter = EnergyMeter(PolyMatrix(np.ones((1, 1, 1), np.float32)), layout)
+    edges = layout.cell_samples * np.array([0, 1, 3, 50, 400])
+    energy = np.hstack([meter.process(x[a:b], None, a) for a, b in pairwise(edges)])
+    assert layout.low_frames == (1, 3, 8)
+    for row, frames in zip(energy[layout.equal_bands :], layout.low_frames, strict=True):
+        sums = np.convolve(x[:, 0], np.ones(frames * frame))[frame - 1 : len(x) : frame]
+        np.testing.assert_allclose(row, sums**2 / (frames * frame**2), atol=1e-5)
 
 
-def follow(energy, learnable=None):
+def test_sliding_means_equal_a_direct_sum_over_each_window_and_its_reference():
+    suite = scenes.model(bank=True).thresholds.suite
+    layout, weights = suite.layout, suite.weights
+    energy = np.random.default_rng(3).exponential(size=(layout.n_bands, 1500))
+    level = np.linspace(1, 2, layout.n_bands)
+    ends = evaluations(layout, 1003, 1500, phase=5)
+    means = sliding_means(energy, 0, ends, layout, weights, LongLevel(layout, 0, level, 1, 0).now)
+    values = weights @ (energy / level[:, None])
+    for cells, each, part in zip(layout.window_cells, ends, parts(ends), strict=True):
+        assert each[0] > 1003 >= each[0] - each.step
+        assert (each[0] + 5) % each.step == 0
+        before = [end - cells - guard_cells(cells) for end in each]
+        np.testing.assert_allclose(
+            means.window[:, part].T, [values[:, end - cells : end].mean(1) for end in each], rtol=1e-5
+        )
+        np.testing.assert_allclose(
+            means.recent[:, part].T, [values[:, end - 2 * cells : end].mean(1) for end in before], rtol=1e-5
+        )
+
+
+def test_the_long_level_is_the_mean_of_the_last_quiet_ticks_and_learns_nothing_from_others():
     layout = plan_layout(1000.0, True, (-500.0, 500.0), (0.04,))
-    tracker = LevelTracker(layout, 4, energy[:1], 1e9)
-    energy = np.repeat(energy, tracker.tick_cells)[None]
-    learnable = (
-        np.ones(energy.shape[1], bool) if learnable is None else np.repeat(learnable, tracker.tick_cells)
-    )
-    return tracker.follow(energy, learnable)[0].level[0, 1:], tracker.delay_ticks
+    ticks = np.concatenate([np.full(20, 2.0), np.full(30, 1e9), np.arange(1.0, 21)])
+    energy = ticks.repeat(4 * layout.window_cells[0])[None]
+    levels = LongLevel(layout, 4, np.ones(1), 1, 0).follow(energy, energy[0] < 100)
+    assert levels.level.max() < 100
+    assert levels.level[0, 20] == pytest.approx(2)
+    assert levels.level[0, -1] == pytest.approx(np.arange(5, 21).mean())
 
 
-def test_the_level_keeps_up_with_a_steady_rise():
-    rise = 1.002 ** np.arange(400)
-    level, delay = follow(rise)
-    # A plain smoother would be 4 % behind by now.
-    np.testing.assert_allclose(level[200 : -delay - 1], rise[200 + delay + 1 :], rtol=0.005)
-
-
-def test_the_level_never_undershoots_a_fall_and_learns_nothing_from_excluded_cells():
-    energy = np.concatenate([np.ones(10), np.full(20, 1e9), np.full(300, 0.1)])
-    level, _ = follow(energy, energy < 2)
-    assert level.max() == pytest.approx(1)
-    assert level.min() > 0.0999
-    assert level[-1] == pytest.approx(0.1, rel=0.01)
-
-
-def test_a_tape_keeps_what_it_holds_through_growth_and_refuses_the_rest():
-    tape, rng = Tape(1, int, start=2**40), np.random.default_rng(4)
+def test_a_history_keeps_what_it_holds_through_growth_and_refuses_the_rest():
+    tape, rng = History(1, int, start=2**40), np.random.default_rng(4)
     for count in rng.integers(0, 50, 300):
         tape.grow(count)[:, 0] = np.arange(tape.stop, tape.stop + count)
         tape.forget(tape.stop - 60)

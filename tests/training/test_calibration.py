@@ -1,7 +1,5 @@
 """The count of false alarms against the count that was asked for."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 
@@ -23,7 +21,7 @@ def background(seed, n_samples, is_complex=False):
 
 
 def count(model, x, asked):
-    return len(faintwatch.scan(replace(model, false_alarms_per_hour=asked * 3600 * RATE_HZ / len(x)), x))
+    return len(faintwatch.scan(model.with_false_alarms(asked * 3600 * RATE_HZ / len(x)), x))
 
 
 @pytest.mark.parametrize("is_complex", [False, True])
@@ -60,5 +58,5 @@ def test_impulses_are_allowed_for_beyond_what_the_span_shows():
         return background(seed, n_samples) * sizes
 
     model = faintwatch.train(impulsive(7, 100_000), RATE_HZ, sources=2, taps=32)
-    assert model.calibration.restlessness == 1
+    assert model.calibration.spread.is_impulsive
     assert count(model, impulsive(8, 2_000_000), 5) <= 15

@@ -125,9 +125,9 @@ def test_a_span_that_is_not_stationary_gets_a_warning(change):
     assert any("not stationary" in note for note in quick(x).notes)
 
 
-def test_a_steady_span_gets_only_the_note_that_its_rate_is_an_extrapolation():
-    assert ["extrapolation" in note for note in model().notes] == [True]
-    assert model(false_alarms_per_hour=1000).notes == ()
+def test_a_steady_span_gets_no_note_and_theory_vouches_for_its_rate():
+    assert model().notes == ()
+    assert not model().is_extrapolated
 
 
 def changed(edit):
@@ -139,23 +139,13 @@ def changed(edit):
 @pytest.mark.parametrize(
     ("x", "options", "message"),
     [
-        (changed(lambda x: x[:, 2].fill(0)), {}, r"channel 3 \(index 2\): flat.*leave the channel out"),
+        (changed(lambda x: x[:, 1:].fill(0)), {}, r"channels 2, 3, 4, 5, 6: flat.*That leaves 1"),
         (
-            changed(lambda x: x[:, 2].fill(7)),
+            changed(lambda x: x[:, :5].fill(np.nan)),
             {"channel_names": list("abcdef")},
-            r"channel c \(index 2\): flat",
+            r"channels a, b, c, d, e: missing or non-finite",
         ),
-        (
-            changed(lambda x: x[500:2500, 2].fill(0)),
-            {},
-            r"channel 3 \(index 2\): flat.*much of the training span",
-        ),
-        (
-            changed(lambda x: np.copyto(x[:, 4], -2 * x[:, 1] + 1)),
-            {},
-            r"channels 2, 5 .*duplicated.*leave out the copy",
-        ),
-        (changed(lambda x: x[77:80, 5].fill(np.nan)), {}, r"channel 6 \(index 5\): non-finite.*sample 77"),
+        (changed(lambda x: x[500:2800].fill(np.nan)), {}, r"too short: 700 samples .* that no channel lacks"),
         (array().read(300), {}, r"too short: 300 samples \(0.3 s\), where at least 960 .*give a longer span"),
         (array().read(0), {}, "too short"),
         (array().read(3000).T, {}, "transposed"),

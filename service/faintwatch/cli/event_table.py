@@ -16,21 +16,42 @@ class EventTable:
         self._has_kinds = bool(model.signature_names)
 
     def _line(
-        self, seq: object, start: str, stop: str, utc: str, excess: str, window: str, band: str, kind: str
+        self,
+        seq: object,
+        start: str,
+        stop: str,
+        utc: str,
+        excess: str,
+        chance: str,
+        window: str,
+        band: str,
+        kind: str,
     ) -> None:
         utc = f"  {utc:<24}" if self._has_utc else ""
         kind = kind if self._has_kinds else ""
-        show(f"{seq:>4} {start:>11} {stop:>11}{utc} {excess:>9} {window:>10}  {band:<20} {kind}".rstrip())
+        size = f"{excess:>9} {chance:>9} {window:>10}"
+        show(f"{seq:>4} {start:>11} {stop:>11}{utc} {size}  {band:<20} {kind}".rstrip())
 
     def add(self, event: Report) -> None:
         if event["seq"] == 1:
-            self._line("#", "start (s)", "stop (s)", "start (UTC)", "excess", "window", "band (Hz)", "kind")
+            self._line(
+                "#",
+                "start (s)",
+                "stop (s)",
+                "start (UTC)",
+                "excess",
+                "chance/h",
+                "window",
+                "band (Hz)",
+                "kind",
+            )
         self._line(
             event["seq"],
             f"{event['start_s']:.{self._decimals}f}",
             f"{event['stop_s']:.{self._decimals}f}",
             format_utc(event["time_ns"], "milliseconds") if self._has_utc else "",
             "" if event["excess_db"] is None else f"{event['excess_db']:.1f} dB",
+            f"{event['chance_per_hour']:g}",
             duration(event["window_s"]),
             " to ".join(f"{float(f'{edge_hz:.3g}'):.10g}" for edge_hz in event["band_hz"]),
             event["signature"] or "-",

@@ -11,11 +11,13 @@ from typer import Argument, Option
 from faintwatch import Model
 from faintwatch.cli.outputs import check_outputs
 from faintwatch.cli.terminal import count, duration, show
+from faintwatch.training.notes import TRACKING
 
 _FIELDS = (
     *("id", "rate_hz", "channels", "channel_names", "is_complex", "band_hz", "training_samples"),
     *("sources", "taps", "cancellation_db", "delay_s", "false_alarms_per_hour"),
     *("windows_s", "weakest_level_db", "signature_names", "notes"),
+    *("tracking", "channel_states"),
 )
 
 
@@ -62,7 +64,18 @@ def _rows(model: Model) -> Iterator[tuple[str, str]]:
         f"{duration(model.training_samples / model.rate_hz)} ({model.training_samples} samples)",
     )
     projection = f"removes {count(model.sources, 'source')} and " if model.sources else ""
-    yield "Filter", f"{count(model.taps, 'tap')}; it {projection}weights each direction by how quiet it is"
+    work = (
+        "whitens each channel alone"
+        if model.recipe.separate
+        else f"{projection}weights each direction by how quiet it is"
+    )
+    yield "Filter", f"{count(model.taps, 'tap')}; it {work}"
+    if model.tracking:
+        yield "Tracking", TRACKING[model.tracking]
+    elif model.thresholds.is_swelling:
+        yield "Tracking", "the level, which swells and falls"
+    else:
+        yield "Tracking", "nothing until the background turns restless"
     yield "Cancellation", f"{model.cancellation_db:.1f} dB"
     yield "Alarm delay", duration(model.delay_s)
     yield "False alarms", f"{model.false_alarms_per_hour:g} per hour"

@@ -42,7 +42,7 @@ def command(
     pieces, examples, position = [], [], 0
     for text in spans:
         start, stop = recording.span(text)
-        reading.check_memory(recording, (start, stop), settings)
+        reading.check_memory(recording, [(start, stop)], settings)
         # The filter needs the samples around an example, or the cut edges would let the background through.
         around = recording.complete_spans(max(0, start - 2 * model.taps), stop + 2 * model.taps)
         first, last = next(((a, b) for a, b in around if a <= start and stop <= b), (None, 0))

@@ -101,6 +101,10 @@ RelearnAfter = Annotated[
         help="An event that lasts this long is taken as the new background, and learned.",
     ),
 ]
+MinExcess = Annotated[
+    float | None,
+    Option("--min-excess", metavar="DB", help="Drop events that rise by less than this. [default: 0]"),
+]
 SingleSensorEvents = Annotated[
     bool | None,
     Option(

@@ -8,15 +8,21 @@ import faintwatch
 from faintwatch import Model
 from faintwatch.cli.terminal import duration, note, progress_bar, tell
 from faintwatch.errors import InputError
-from faintwatch.offline.background import longest_complete, quiet_span, single_row_bytes
+from faintwatch.offline.background import (
+    Span,
+    read_excerpts,
+    single_row_bytes,
+    spans_with_samples,
+    spread_spans,
+)
 from faintwatch.recordings.opening import Request, open_live, open_recording
 from faintwatch.recordings.pipe import Pipe
 from faintwatch.recordings.recording import Recording, Stored
 from faintwatch.settings import Settings
 from faintwatch.units import parse_span
 
-_WHOLE_BYTES = 64 * 2**20
-"""`train` with no span takes all of a recording up to this size."""
+_WORTH_MORE = 10
+"""A span this many times as long is worth asking for."""
 _TRAINING_MEMORY = 12
 """Training's peak memory, against the size of its samples."""
 
@@ -62,14 +68,17 @@ def span_text(recording: Recording, start: int, stop: int) -> str:
     return ":".join(f"{sample / recording.rate_hz:.{digits}g}" for sample in (start, stop))
 
 
-def choose_span(recording: Recording, settings: Settings, flag: str, *, whole: bool) -> tuple[int, int]:
-    """The span to train on when the user names none: a quiet one, or with `whole` all that memory allows."""
-    assert isinstance(recording, Stored)
-    if whole and recording.n_samples * single_row_bytes(recording) <= _WHOLE_BYTES:
-        return 0, recording.n_samples
-    start, stop = quiet_span(recording, settings.band)
-    tell(f"Picked the quiet span {span_text(recording, start, stop)} s to train on; {flag} picks another.")
-    return start, stop
+def training_spans(recording: Recording, span: str | None, most_bytes: int) -> list[Span]:
+    """What the user named, or else as much of the whole recording as `most_bytes` allows."""
+    if span is None:
+        assert isinstance(recording, Stored)
+        return spread_spans(recording, most_bytes)
+    start, stop = recording.span(span)
+    if not (spans := spans_with_samples(recording, start, stop)):
+        raise InputError(
+            f"the input has no samples in the span {span_text(recording, start, stop)} s; choose another"
+        )
+    return spans
 
 
 def has_end(span: str | None) -> bool:
@@ -82,39 +91,49 @@ def tell_late_notes(recording: Recording) -> None:
         note(message)
 
 
-def check_memory(recording: Recording, span: tuple[int, int], settings: Settings) -> None:
-    needed_bytes = _TRAINING_MEMORY * (span[1] - span[0]) * single_row_bytes(recording)
+def check_memory(recording: Recording, spans: Sequence[Span], settings: Settings) -> None:
+    samples = sum(stop - start for start, stop in spans)
+    needed_bytes = _TRAINING_MEMORY * samples * single_row_bytes(recording)
     if needed_bytes > settings.max_training_bytes:
-        fits_s = (span[1] - span[0]) / recording.rate_hz * settings.max_training_bytes / needed_bytes
+        fits_s = samples / recording.rate_hz * settings.max_training_bytes / needed_bytes
         raise InputError(
-            f"training on {span_text(recording, *span)} s would need about {needed_bytes / 2**30:.3g} GiB; "
-            f"choose a span under {duration(fits_s)}, or raise the setting max_training_bytes"
+            f"training on {span_text(recording, spans[0][0], spans[-1][1])} s would need about "
+            f"{needed_bytes / 2**30:.3g} GiB; choose a span under {duration(fits_s)}, or raise the setting "
+            "max_training_bytes"
         )
 
 
-def train_on(
-    recording: Recording, span: tuple[int, int], settings: Settings
-) -> tuple[Model, tuple[int, int]]:
-    """A model, and the part of the span that it was trained on."""
-    check_memory(recording, span, settings)
-    start, stop = longest_complete(recording, *span)
-    if (start, stop) != span:
-        note(
-            f"samples are missing from the span, so training uses {span_text(recording, start, stop)} s of it"
-        )
+def train_on(recording: Recording, spans: list[Span], settings: Settings) -> Model:
+    check_memory(recording, spans, settings)
+    excerpts = read_excerpts(recording, spans)
     with progress_bar("Training") as progress:
         model = faintwatch.train(
-            recording.read(start, stop),
+            excerpts.samples,
             recording.rate_hz,
             **settings.training_options(recording.rate_hz),
             channel_names=recording.channel_names,
             progress=progress,
+            sample_numbers=excerpts.sample_numbers,
         )
+    pieces = f" in {len(spans)} pieces" if len(spans) > 1 else ""
     tell(
-        f"Trained on {duration((stop - start) / recording.rate_hz)} of {model.channels} channels at "
-        f"{model.rate_hz:.10g} Hz: {model.cancellation_db:.1f} dB of cancellation, "
+        f"Trained on {duration(model.training_samples / recording.rate_hz)}{pieces} of {len(model.active)} "
+        f"channels at {model.rate_hz:.10g} Hz: {model.cancellation_db:.1f} dB of cancellation, "
         f"and alarms within {duration(model.delay_s)}."
     )
     for message in model.notes:
         note(message)
-    return model, (start, stop)
+    return model
+
+
+def advise_longer_span(recording: Recording, model: Model, settings: Settings, flag: str) -> None:
+    """Say that the thresholds are extrapolated, but only if more of this recording would measure them
+    better."""
+    most = settings.max_training_bytes // (_TRAINING_MEMORY * single_row_bytes(recording))
+    available = min(recording.n_samples or 0, most)
+    if model.is_extrapolated and available >= _WORTH_MORE * model.training_samples:
+        note(
+            f"The background is not steady noise, and {duration(model.training_samples / model.rate_hz)} "
+            f"of it cannot show what happens {model.false_alarms_per_hour:g} times an hour, so that rate is "
+            f"an extrapolation. Give {flag} a longer span, which may hold events, to measure more of it."
+        )

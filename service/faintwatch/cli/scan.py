@@ -12,14 +12,17 @@ from faintwatch import Detector, Model
 from faintwatch.cli import options, reading
 from faintwatch.cli.event_table import EventTable
 from faintwatch.cli.results import Results
+from faintwatch.cli.summary import summary
 from faintwatch.cli.terminal import count, duration, progress_bar, show, tell
 from faintwatch.detection.updates import Notice
 from faintwatch.errors import InputError
 from faintwatch.offline import cluster
+from faintwatch.offline.background import SCAN_BYTES
 from faintwatch.offline.overview import Overview
 from faintwatch.offline.reports import Report, report
 from faintwatch.offline.serial import Step, scan_from
 from faintwatch.offline.shares import Job
+from faintwatch.offline.tally import Tally
 from faintwatch.recordings.recording import Recording, Stored
 from faintwatch.settings import load_settings
 
@@ -31,7 +34,7 @@ def command(
     ] = None,
     train: Annotated[
         str | None,
-        Option("--train", metavar="A:B", help="Train on this span first. [default: one that looks quiet]"),
+        Option("--train", metavar="A:B", help="Train on this span first. [default: the whole recording]"),
     ] = None,
     as_json: Annotated[
         bool, Option("--json", help="Print each event as a line of JSON, not a table.")
@@ -68,13 +71,13 @@ def command(
     adapt: options.Adapt = None,
     relearn_after: options.RelearnAfter = None,
     single_sensor_events: options.SingleSensorEvents = None,
+    min_excess: options.MinExcess = None,
     config: options.Config = None,
 ) -> None:
     """Find the events in a recording."""
     training = {
         "band": band,
         "window": window or None,
-        "false_alarms_per_hour": false_alarms_per_hour,
         "sources": sources,
         "taps": taps,
         "max_delay": max_delay,
@@ -88,6 +91,8 @@ def command(
         adapt=adapt,
         relearn_after=relearn_after,
         single_sensor_events=single_sensor_events,
+        min_excess=min_excess,
+        false_alarms_per_hour=false_alarms_per_hour,
         **training,
     )
     if model_path and train is not None:
@@ -96,6 +101,8 @@ def command(
     if model and (unused := [name for name, value in training.items() if value is not None]):
         flag = "--" + unused[0].replace("_", "-")
         raise InputError(f"{flag} is fixed when a model is trained; train again with it, or use --train A:B")
+    if model and "false_alarms_per_hour" in settings.model_fields_set:
+        model = model.with_false_alarms(settings.false_alarms_per_hour)
     parallel = cluster.check_choice(jobs, scheduler)
     if scheduler:  # Its workers have other working folders.
         files = [file.absolute() if file.exists() else file for file in files]
@@ -105,11 +112,11 @@ def command(
     results = Results(recording, [*recording.files, settings.model, config], csv, labels, plot, clips)
     trained_on = None
     if model is None:
-        if train is None:
-            span = reading.choose_span(recording, settings, "--train", whole=False)
-        else:
-            span = recording.span(train)
-        model, trained_on = reading.train_on(recording, span, settings)
+        spans = reading.training_spans(recording, train, SCAN_BYTES)
+        model = reading.train_on(recording, spans, settings)
+        if train is not None:
+            trained_on = spans[0][0], spans[-1][1]
+            reading.advise_longer_span(recording, model, settings, "--train")
 
     overview = Overview(recording.n_samples) if plot and recording.n_samples else None
     detector_options = settings.detector_options(recording.rate_hz)
@@ -123,7 +130,7 @@ def command(
             recording, Detector(model, **detector_options, trace=overview is not None), overview
         )
     with closing(steps):  # So that an error or Ctrl-C stops the cluster.
-        events = _follow(steps, recording, emit, overview)
+        events = _follow(steps, recording, model, emit, overview)
     results.write(events, model, settings, overview, trained_on, title=_title(files))
 
 
@@ -136,11 +143,15 @@ def _print_json(event: Report) -> None:
 
 
 def _follow(
-    steps: Iterator[Step], recording: Recording, emit: Callable[[Report], None], overview: Overview | None
+    steps: Iterator[Step],
+    recording: Recording,
+    model: Model,
+    emit: Callable[[Report], None],
+    overview: Overview | None,
 ) -> list[Report]:
     """Print events as they end and notices as they come, and return the events."""
     events: list[Report] = []
-    reached = 0
+    reached, tally = 0, Tally()
     with progress_bar("Scanning") as progress:
         for step in steps:
             for update in step.updates:
@@ -151,11 +162,13 @@ def _follow(
                 elif update.state == "ended":
                     events.append(report(update, len(events) + 1, recording))
                     emit(events[-1])
-            reached = step.reached
+            reached, tally = step.reached, step.tally
             if recording.n_samples:
                 progress(reached / recording.n_samples)
     reading.tell_late_notes(recording)
     if not reached:
         raise InputError("the input ended before its first sample")
     tell(f"Found {count(len(events), 'event')} in {duration(reached / recording.rate_hz)}.")
-    return events
+    for line in summary(tally, reached, model):
+        tell(line)
+    return sorted(events, key=lambda event: event["start_sample"])

@@ -8,6 +8,7 @@ from typer import Option
 from faintwatch.cli import options, reading
 from faintwatch.cli.outputs import check_outputs
 from faintwatch.cli.terminal import tell
+from faintwatch.offline.background import TRAIN_BYTES
 from faintwatch.settings import load_settings
 
 
@@ -19,7 +20,7 @@ def command(
         Option(
             "--span",
             metavar="A:B",
-            help="A span with no event in it. [default: everything, or a quiet span of a long recording]",
+            help="The span to learn from. It may hold events. [default: all, or pieces of a long recording]",
         ),
     ] = None,
     rate: options.Rate = None,
@@ -35,7 +36,7 @@ def command(
     subspace: options.Subspace = None,
     config: options.Config = None,
 ) -> None:
-    """Learn an array's background from a quiet span, and save a model."""
+    """Learn an array's background from a recording, and save a model."""
     settings = load_settings(
         config,
         rate=rate,
@@ -50,10 +51,8 @@ def command(
     )
     recording = reading.open_input(files, settings, raw, allow_truncated, live=reading.has_end(span))
     check_outputs({"--output": output}, [*recording.files, config])
-    if span is None:
-        samples = reading.choose_span(recording, settings, "--span", whole=True)
-    else:
-        samples = recording.span(span)
-    model, _ = reading.train_on(recording, samples, settings)
+    model = reading.train_on(recording, reading.training_spans(recording, span, TRAIN_BYTES), settings)
+    if span is not None:
+        reading.advise_longer_span(recording, model, settings, "--span")
     model.save(output)
     tell(f"Saved model {model.id} to {output}.")

@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from faintwatch.design.prediction import whitening_filter
 from faintwatch.polymat.columns import noise_columns
@@ -31,6 +32,17 @@ def runs(flags: Array) -> list[tuple[int, int]]:
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
+def typical_run(flags: Array) -> int:
+    """Half of the true `flags` lie in spans of at least this length."""
+    lengths = np.sort([stop - start for start, stop in runs(flags)] or [0])
+    return int(lengths[np.searchsorted(np.cumsum(lengths), lengths.sum() / 2)])
+
+
+def widen(flags: Array, margin: int) -> Array:
+    """True within `margin` places of wherever `flags` is."""
+    return np.asarray(ndimage.maximum_filter1d(flags, 2 * margin + 1, mode="constant"))
+
+
 def fade(usable: Array, ramp_samples: int) -> Array:
     """Weights that are zero outside the usable spans, and rise smoothly from each of their edges."""
     weights = usable.astype(np.float32)
@@ -42,14 +54,15 @@ def fade(usable: Array, ramp_samples: int) -> Array:
     return weights
 
 
-def fade_samples(n_samples: int, max_lag: int) -> int:
-    return max(2 * max_lag, n_samples // 100)
+def fade_samples(usable: Array, max_lag: int) -> int:
+    """The length of the ramps that the covariance puts on each usable span."""
+    return max(2 * max_lag, len(usable) // 100 // max(1, len(runs(usable)) // 2))
 
 
 def estimate_covariance(x: Array, usable: Array, max_lag: int) -> PolyMatrix:
     """R[tau] of the usable rows of x, (n_samples, M), without its mean. Other rows must still be finite."""
     # A sharp edge is an impulse from every direction, which would fill in the weak ones.
-    weights = fade(usable, fade_samples(len(x), max_lag))
+    weights = fade(usable, fade_samples(usable, max_lag))
     faded = x - (weights.astype(np.float64) @ x / weights.sum(dtype=np.float64)).astype(x.dtype)
     faded *= weights[:, np.newaxis]
     r = space_time_covariance(faded, max_lag)
@@ -63,15 +76,16 @@ def lag_window(order: int) -> Array:
     return np.asarray((1 - share) * np.cos(np.pi * share) + np.sin(np.pi * share) / np.pi)
 
 
-def _balance(lags: Array, layout: Layout) -> Array:
+def balancing_gains(own_lags: Array, layout: Layout) -> Array:
     """A gain for each channel that brings its typical in-band level near the median channel's.
 
     Without it, a sensor in other units would count as the quietest direction, or the loudest. Small
     differences are left alone, as they are more likely the scene's than the sensor's.
+    `own_lags`, (2 order + 1, M), holds each channel's autocorrelation.
     """
-    order = len(lags) // 2
+    order = len(own_lags) // 2
     grid = Grid(max(4 * order, 2 * math.ceil(8 * layout.rate_hz / np.ptp(layout.band_hz))), layout.is_complex)
-    own = np.diagonal(lags, axis1=1, axis2=2) * lag_window(order)[:, np.newaxis]
+    own = own_lags * lag_window(order)[:, np.newaxis]
     typical = np.sqrt(np.median(np.abs(grid.to_bins(own, -order))[layout.in_band(grid.cycles)], axis=0))
     middle = np.median(typical)
     return np.asarray(np.clip(typical / middle, 1 / _BALANCE_SLACK, _BALANCE_SLACK) / typical)
@@ -97,7 +111,7 @@ class Spectrum:
         self.channels = covariance.shape[0]
         self.active = list(range(self.channels) if active is None else active)
         lags = covariance.truncate(-order, order)[self.active, self.active].coefficients
-        self.gains = _balance(lags, layout)
+        self.gains = balancing_gains(np.diagonal(lags, axis1=1, axis2=2), layout)
         self._lags = lags * np.outer(self.gains, self.gains)
         self._lags[order] += _FLOOR * np.diag(np.diagonal(self._lags[order]))
         self._eigen: tuple[Grid, Array, Array] | None = None

@@ -141,17 +141,18 @@ def design_canceller(
     output = coloured @ hermitian(coloured)
     bands = layout.band_responses(grid.cycles) / len(values)
     known_power = np.sum(np.abs(known @ root) ** 2, axis=2)
-    level = np.concatenate([bands @ np.trace(output, axis1=1, axis2=2).real, bands.sum(axis=0) @ known_power])
-    squares = np.concatenate(
-        [bands @ np.sum(np.abs(output) ** 2, axis=(1, 2)), bands.sum(0) @ known_power**2]
-    )
+    whole = bands[: layout.equal_bands].sum(axis=0)
+    power = np.trace(output, axis1=1, axis2=2).real
+    level = np.concatenate([bands @ power, whole @ known_power])
+    band_variance = layout.band_variance(bands * len(values), power, np.sum(np.abs(output) ** 2, axis=(1, 2)))
+    known_variance = whole @ known_power**2 / (whole @ known_power) ** 2 * (1 if layout.is_complex else 2)
     along = np.sum((blind.conj() * (output @ blind)).real, axis=1) / (
         np.sum(np.abs(blind) ** 2, axis=1) + 1e-300
     )
     return Canceller(
         fir=_on_input(spectrum, coefficients, first_lag),
         level=level,
-        variance=squares / level**2 * (1 if layout.is_complex else 2),
+        variance=np.concatenate([band_variance, known_variance]),
         sensor_share=spectrum.for_input(bands @ along / level[: layout.n_bands, np.newaxis]),
         signature_contrast=contrast,
     )

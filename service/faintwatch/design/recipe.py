@@ -24,6 +24,9 @@ class Recipe:
     subspace: Subspace = "procrustes"
     causal: bool = False
     """Whiten by linear prediction, with L = 0: slightly less sensitive, but with almost no delay."""
+    separate: bool = False
+    """Whiten each channel alone, which cancels nothing but needs few samples however many channels there
+    are."""
 
 
 @dataclass(frozen=True)

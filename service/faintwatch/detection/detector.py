@@ -1,32 +1,38 @@
 """The streaming detector."""
 
 import math
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from faintwatch.detection.chain import Handover, Options
+from faintwatch.detection.adaptation import Adaptation
+from faintwatch.detection.channels import NEVER
+from faintwatch.detection.pipeline import Options, Pipeline
 from faintwatch.detection.reporter import Reporter
 from faintwatch.detection.tracer import TraceQueue
 from faintwatch.detection.updates import Event, Health, Notice, Trace
-from faintwatch.detection.watch import Watch
 from faintwatch.errors import InputError
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array, whole_number
+from faintwatch.statistic.windows import reach_cells
 from faintwatch.training.checks import as_samples, positive
+from faintwatch.training.refit import Outcome, Refit
 
 # Input is worked through in pieces of about this many values, which bounds memory and suits the cache.
-_PIECE_VALUES, _PIECE_SAMPLES = 1 << 19, 3 << 14
+_PIECE_VALUES, _PIECE_SAMPLES, _MOST_PIECE_VALUES = 1 << 19, 3 << 14, 1 << 22
 
 
 class Detector:
     """Finds events in a stream of samples, whatever the lengths of the blocks that it comes in.
 
-    `first_sample` is the number of the first sample. With `adapt`, the detector follows slow drift, and
-    takes a rise that lasts `relearn_after_s` as the new background (by default 30 s, or 50 of the longest
-    windows if that is more). With `single_sensor_events`, a burst that one sensor explains is an event and
-    not a notice. With `trace`, `take_trace` gives the statistic.
+    `first_sample` is the number of the first sample. With `adapt`, the detector follows drift and weather,
+    and takes a rise that lasts `relearn_after_s` as the new background (by default 30 s, or 50 of the
+    shortest windows or 8 of the longest if that is more). With `single_sensor_events`, a burst that only a
+    few sensors have is an event and not a notice. An event that stays under `min_excess_db` is dropped. With
+    `trace`, `take_trace` gives the statistic. With `defer_fits`, new filters are fitted by the caller: see
+    `take_fit`.
     """
 
     def __init__(
@@ -38,6 +44,8 @@ class Detector:
         relearn_after_s: float | None = None,
         single_sensor_events: bool = False,
         trace: bool = False,
+        min_excess_db: float = 0.0,
+        defer_fits: bool = False,
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
@@ -45,35 +53,46 @@ class Detector:
             )
         if relearn_after_s is not None:
             positive("relearn_after_s", relearn_after_s)
-        self._trained = model
-        self._options = Options(adapt, relearn_after_s, single_sensor_events)
-        self._tracing = trace
+        if not (isinstance(min_excess_db, Real) and 0 <= float(min_excess_db) < math.inf):
+            raise InputError(
+                f"min_excess_db is {min_excess_db!r}, expected a number of decibels from zero up"
+            )
+        self._trained: Model = model
+        self._min_excess_db: float = min_excess_db
+        self._defer_fits: bool = defer_fits
+        self._options: Options = Options(adapt, relearn_after_s, single_sensor_events)
+        self._tracing: bool = trace
         self.reset(first_sample)
 
     def reset(self, first_sample: int = 0) -> None:
         """Start a new stream with the model that was given, forgetting all that was seen and learned."""
-        self._reporter = Reporter(self._trained, whole_number("first_sample", first_sample))
+        model = self._trained
+        self._reporter = Reporter(model, whole_number("first_sample", first_sample), self._min_excess_db)
         self._traces = TraceQueue() if self._tracing else None
-        self._withheld_samples = 0
-        self._begin(Handover(self._trained, self._trained.bank(), {}), 0)
-
-    def _begin(self, handover: Handover, position: int) -> None:
-        self._watch = Watch(handover, self._options, position, self._reporter, self._traces)
-        self._piece_samples = max(
-            _PIECE_VALUES // handover.model.channels, 48 * handover.model.taps, _PIECE_SAMPLES
+        self._pipeline = Pipeline(model, self._options, self._reporter, self._traces)
+        self._adaptation = (
+            Adaptation(self._pipeline, self._reporter, self._defer_fits) if self._options.adapt else None
+        )
+        self._piece_samples = max(_PIECE_VALUES // model.channels, 48 * model.taps, _PIECE_SAMPLES)
+        self._piece_samples = min(
+            self._piece_samples, max(_MOST_PIECE_VALUES // model.channels, 4 * model.taps)
         )
 
-    def _restart(self, position: int) -> None:
-        self._withheld_samples += self._watch.withheld_samples
-        self._begin(self._watch.handover(), position)
+    # Broken input overflows. That is found and dealt with, so NumPy need not warn of it.
+    @np.errstate(over="ignore", invalid="ignore")
+    def _feed(self, samples: Array, is_skipped: bool = False) -> None:
+        pipeline, adaptation = self._pipeline, self._adaptation
+        for start in range(0, len(samples), self._piece_samples):
+            pipeline.front.append(samples[start : start + self._piece_samples], is_skipped)
+            while pipeline.step(adaptation.due_clock if adaptation else NEVER):
+                if adaptation:
+                    adaptation.attend()
+            pipeline.tidy()
 
-    def _feed(self, samples: Array, announced: bool = False) -> None:
-        while len(samples):
-            position = self._watch.position
-            used = self._watch.process(samples[: self._piece_samples], announced)
-            samples = samples[used:]
-            if self._watch.successor:
-                self._restart(position + used)
+    def _restart(self, missing_samples: int) -> None:
+        position = self._pipeline.front.position
+        self._feed(self._pipeline.begin_ending(), is_skipped=True)
+        self._pipeline.restart(position + missing_samples)
 
     def _take_updates(self) -> list[Event | Notice]:
         updates, self._reporter.updates = self._reporter.updates, []
@@ -91,17 +110,15 @@ class Detector:
 
     def skip(self, n_samples: int) -> list[Event | Notice]:
         """Move the clock over missing samples. An open event outlasts a short gap, but not a long one."""
-        n_samples, position = whole_number("n_samples", n_samples, 0), self._watch.position
+        n_samples, position = whole_number("n_samples", n_samples, 0), self._pipeline.front.position
         if n_samples == 0:
             return []
-        if n_samples <= self._watch.chain.bridged_samples:
+        if n_samples <= self._pipeline.bridged_samples:
             self._feed(
-                np.broadcast_to(np.float32(np.nan), (n_samples, self._trained.channels)), announced=True
+                np.broadcast_to(np.float32(np.nan), (n_samples, self._trained.channels)), is_skipped=True
             )
         else:
-            self._watch.finish()
-            self._withheld_samples += n_samples
-            self._restart(position + n_samples)
+            self._restart(n_samples)
         seconds, first = n_samples / self._trained.rate_hz, self._reporter.first_sample + position
         self._reporter.notice(
             "gap", position, f"{n_samples} samples ({seconds:.4g} s) are missing from sample {first} on"
@@ -110,31 +127,63 @@ class Detector:
 
     def flush(self) -> list[Event | Notice]:
         """End of input: decide on what is left, and end an open event. More may follow on the same clock."""
-        position = self._watch.position
-        self._watch.finish()
-        self._restart(position)
+        self._restart(0)
+        return self._take_updates()
+
+    def retune(self) -> list[Event | Notice]:
+        """The receiver has been retuned, or its gain set: what follows is another background, and no
+        event."""
+        position = self._pipeline.front.position
+        self._restart(0)
+        if self._adaptation:
+            self._adaptation.declare_change()
+        message = "the receiver was retuned; detection goes on against the recent past"
+        self._reporter.notice(
+            "background", position, message + ", until the new background is learned" * self._options.adapt
+        )
+        return self._take_updates()
+
+    def take_fit(self) -> Refit | None:
+        """With `defer_fits`: a job that is due, once. Its `run()` is slow, and may be called in any
+        process."""
+        if self._adaptation is None:
+            return None
+        job, self._adaptation.job = self._adaptation.job, None
+        return job
+
+    def finish_fit(self, outcome: Outcome | None) -> list[Event | Notice]:
+        """Hand back what the job's `run()` gave, or None if it failed. It takes effect within a few
+        windows."""
+        if self._adaptation:
+            self._adaptation.finish_fit(outcome)
         return self._take_updates()
 
     @property
     def next_sample(self) -> int:
         """The number that the next sample will have."""
-        return self._reporter.first_sample + self._watch.position
+        return self._reporter.first_sample + self._pipeline.front.position
 
     @property
     def model(self) -> Model:
         """The model in use. Adapting replaces it with a new one."""
-        return self._watch.chain.model
+        return self._pipeline.model
 
     @property
     def health(self) -> Health:
-        chain = self._watch.chain
-        episode, absent = chain.episodes.open, chain.roster.causes
+        pipeline, order = self._pipeline, self._reporter.order
+        episodes, states = pipeline.search.episodes.open if pipeline.search else [], pipeline.channels.states
+        unsearched = dict(pipeline.front.unsearched)
+        swells = ("swells",) if pipeline.thresholds.is_swelling else ()
         return Health(
-            in_event=episode is not None and episode.kind == "event",
-            relearning=episode is not None and episode.kind == "change" and self._options.adapt,
-            channels=tuple(absent.get(channel, "ok") for channel in range(chain.model.channels)),
-            level_db=chain.level_db,
-            withheld_samples=self._withheld_samples + self._watch.withheld_samples,
+            in_event=any(episode.is_event and episode.announced_by is not None for episode in episodes),
+            relearning=self._adaptation is not None and self._adaptation.is_learning,
+            channels=states if order is None else tuple(states[channel] for channel in np.argsort(order)),
+            level_db=pipeline.level_db,
+            withheld_samples=unsearched.get("gap", 0) + unsearched.get("fault", 0),
+            unsearched=unsearched,
+            tracking=(pipeline.front.filter.tracking,) if pipeline.front.filter.tracking else swells,
+            near_misses=pipeline.near_misses,
+            too_small=self._reporter.too_small,
         )
 
     def take_trace(self) -> Trace | None:
@@ -143,7 +192,14 @@ class Detector:
 
     def long_call_due(self, n_samples: int) -> bool:
         """Whether processing that many more samples may redesign the filter, which can take seconds."""
-        return self._watch.long_call_due(n_samples)
+        pipeline = self._pipeline
+        cells = (pipeline.front.position + n_samples) // pipeline.layout.cell_samples - pipeline.front.cell
+        is_faulty = (
+            pipeline.front.screening.last_fault_step[pipeline.channels.active].max()
+            * pipeline.front.screening.step_cells
+            >= pipeline.front.cell
+        )
+        return bool(is_faulty) or (self._adaptation is not None and self._adaptation.may_fit_within(cells))
 
     @property
     def grid_samples(self) -> int:
@@ -155,13 +211,13 @@ class Detector:
     def memory_samples(self) -> int:
         """Without adaptation, older input has no say, except in an event or a sensor's absence."""
         layout = self.model.layout
-        return self._watch.chain.grace_cells * layout.cell_samples + 8 * (
-            layout.longest_samples + layout.shortest_samples
-        )
+        cells = self._pipeline.grace_cells + 2 * reach_cells(layout.window_cells[-1])
+        return cells * layout.cell_samples + 8 * (layout.longest_samples + layout.shortest_samples)
 
 
 def scan(model: Model, x: ArrayLike, **options: Any) -> list[Event]:
     """The events in x, (n_samples, n_channels), ended and in order. `options` are `Detector`'s."""
     detector = Detector(model, **options)
     updates = detector.process(x) + detector.flush()
-    return [update for update in updates if isinstance(update, Event) and update.state == "ended"]
+    events = [update for update in updates if isinstance(update, Event) and update.state == "ended"]
+    return sorted(events, key=lambda event: event.start_sample)

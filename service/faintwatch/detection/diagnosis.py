@@ -1,152 +1,203 @@
-"""Telling a broken sensor from an event, once the statistic has risen.
+"""Stage 6. Telling a fault from an event, once the statistic has risen.
 
-In doubt the answer is "event": a fault must explain the rise better than a real source could by chance.
+A rise belongs to some of the sensors only if the others, listening by themselves, hear nothing of it. So a
+source is not blamed on the sensor that is nearest to it.
 """
 
 import math
 from typing import Literal, NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
-from faintwatch.design.canceller import Canceller
-from faintwatch.detection.intake import Intake
-from faintwatch.model.model import Model
-from faintwatch.polymat.matrix import Array, hermitian
-from faintwatch.polymat.subspace import Grid
-from faintwatch.statistic.energy import EnergyMeter
+from faintwatch.detection.filtering import Designs, Filter, FixedFilter, joined
+from faintwatch.detection.lone_sensor import LoneSensorTest
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.suite import SHORT
+from faintwatch.statistic.thresholds import Thresholds
+from faintwatch.training.local_bursts import most_local
 
-# One sensor must explain this share of the excess, and beat all but one of these many chance sources.
-_LEAST_EXPLAINED = 0.75
-_CHANCE_SOURCES = 48
-_CHANCE_BINS = 64
 # Power ratios: a channel that an event has made loud, and one far louder than any other.
 _LOUD, _LONE = 6.0, 30.0
-_SLIPS = (1, -1, 2, -2)
-# A slip is taken for the cause of an excess of 3 dB or more if undoing it leaves no more than this share.
-_SLIP_REMAINDER = 0.25
+# In standard deviations: a channel's own power has risen, and the other channels have heard something.
+_RISEN, _HEARD = 5.0, 3.5
+# A filter that has not been running has a level that is only predicted, to about this share.
+_LEVEL_DOUBT = 0.25
+_PAST_WINDOWS, _MOST_WINDOWS = 8, 32
+_COMPONENTS, _COMPACT_DB = 3, 6.0
+_MOST_LONE_TEST_CHANNELS = 128
 
 
 class Finding(NamedTuple):
-    cause: Literal["zero-filled", "clipping", "overload", "noisy", "slipped"]
+    cause: Literal["clipping", "overload", "join", "noisy", "slipped"]
     """Only "overload", an event loud enough to clip, is still a detection."""
     channels: tuple[int, ...]
+    samples: tuple[int, int] = (0, 0)
+    """For a fault that may be of all channels, the span that it spoils."""
 
 
-def _rises(x: Array, earlier: Array, width: int) -> Array:
-    """(M,): each channel's highest power over `width` samples of x, against that of its quieter moments."""
-    power = np.abs(np.diff(np.concatenate([earlier, x]), axis=0)).astype(float) ** 2
-    smooth = ndimage.uniform_filter1d(power, min(width, len(power)), axis=0)
-    usual = np.sort(smooth[:: max(1, width // 2)], axis=0)
-    return np.asarray(smooth[len(earlier) :].max(axis=0) / (usual[len(usual) // 4] + np.finfo(float).tiny))
+class InputRise(NamedTuple):
+    """Each active channel's own power over a span, against the time before it."""
+
+    ratios: Array
+    deviation: float
+
+    @property
+    def risen(self) -> Array:
+        return np.asarray(self.ratios > 1 + max(0.5, _RISEN * self.deviation))
 
 
 class Diagnosis:
-    """For one running filter."""
+    """Of the cells from `start` to `now`. Those from `since` on are sound, and their samples are kept.
 
-    def __init__(self, model: Model, canceller: Canceller, meter: EnergyMeter, active: list[int]) -> None:
-        self._model, self._layout = model, model.layout
-        self._canceller, self._meter, self._active = canceller, meter, active
+    `level` is each column's background, and `test` the one that saw the rise best.
+    """
 
-    def examine(
-        self,
-        intake: Intake,
-        span: tuple[int, int],
-        limits: tuple[int, int],
-        group: int,
-        level: Array,
-        lone: bool,
-    ) -> Finding | None:
-        """The fault behind a rise over `span`. Output is valid within `limits`. `lone` allows "noisy"."""
-        lead, lag, shortest = self._meter.lead_samples, self._meter.lag_samples, self._layout.shortest_samples
-        # A rise that was there when scoring began may be the ringing of anything within the filter's reach.
-        reach = (
-            lag + shortest if span[0] < limits[0] + shortest else max(shortest, min(lag, span[1] - span[0]))
+    def __init__(
+        self, running: Filter, thresholds: Thresholds, cells: tuple[int, int, int], test: int, level: Array
+    ) -> None:
+        self._filter, self._thresholds, self._test, self._level = running, thresholds, test, level
+        self._layout, self._active, self._samples = (
+            running.model.layout,
+            running.active,
+            running.screening.samples,
         )
-        start = max(limits[0] - lag, span[0] - reach)
-        x = intake.samples[start : limits[1] + lead]
-        earlier = intake.samples[max(limits[0] - lag, start - 8 * shortest - 64) : start]
-        zeros = (-intake.offsets).astype(x.dtype)
-        may_be_filled = len(self._active) > 1 and not self._model.habits.has_zero_rows
-        if may_be_filled and (x == zeros)[:, self._active].all(axis=1).any():
-            return Finding("zero-filled", tuple(self._active))
+        self._since, start, self._now = cells
+        self._start = min(max(start, self._since), self._now - 1)
+        self._group = thresholds.suite.groups[test]
+        size = self._layout.cell_samples
+        self._span = self._start * size, self._now * size
+        self._limits = self._since * size - running.lag_samples, self._now * size + running.lead_samples
 
-        rises = _rises(x, earlier, max(16, shortest))[self._active]
-        if clipped := tuple(c for c in intake.rails.clipped(x, earlier) if c in self._active):
-            is_event = np.count_nonzero(rises > _LOUD) > 1 or (not lone and rises.max() > _LOUD)
-            return Finding("overload" if is_event else "clipping", clipped)
-        if not lone or len(self._active) < 2:
+    def input_rise(self, stop_cell: int) -> InputRise | None:
+        """In the band of the test, up to `stop_cell`. None if too little came before the span."""
+        short_time, shortest = self._filter.design.short_time, self._layout.shortest_samples
+        hop, start = short_time.hop, self._span[0]
+        stop = min(
+            max(stop_cell * self._layout.cell_samples, start + shortest), start + _MOST_WINDOWS * shortest
+        )
+        low = max(
+            self._limits[0], start - max(_PAST_WINDOWS * shortest, stop - start) - short_time.lag_samples
+        )
+        high = min(self._limits[1], stop + hop + short_time.lead_samples)
+        before = (start - shortest // 4 - low - short_time.lag_samples - short_time.lead_samples) // hop
+        if before < 2 or high - low < (before + 2) * hop + short_time.lag_samples + short_time.lead_samples:
             return None
-        second, first = np.argsort(rises)[-2:]
-        if rises[first] > _LONE * rises[second]:
-            return Finding("noisy", (self._active[first],))
+        weights = short_time.bands[slice(*self._layout.groups[self._group])].mean(axis=0)
+        frames = short_time.frames(self._samples[low:high])
+        power = np.tensordot(weights, frames.real**2 + frames.imag**2, 1)
+        during = power[:, min(before + 1, power.shape[1] - 1) :]
+        # Frames overlap by half, so there are half as many independent values as there seem.
+        deviation = math.sqrt(2 * (weights @ weights) * (1 / before + 1 / during.shape[1]))
+        return InputRise(during.mean(axis=1) / (power[:, :before].mean(axis=1) + 1e-300), deviation)
 
+    def of_the_input(self, rise: InputRise | None, lone: bool) -> Finding | None:
+        """Clipping or a join. With `lone`, one sensor's burst is not an event even if it clips."""
+        shortest, (low, high) = self._layout.shortest_samples, self._limits
+        # A rise that was there when scoring began may be the ringing of anything within the filter's reach.
+        lag, length = self._filter.lag_samples, self._span[1] - self._span[0]
+        is_early = self._start < self._since + self._layout.window_cells[0]
+        start = max(low, self._span[0] - (lag + shortest if is_early else max(shortest, min(lag, length))))
+        first = max(low, start - 8 * shortest - 64)
+        x, earlier = self._samples[start:high], self._samples[first:start]
+        if clipped := tuple(c for c in self._filter.screening.rails.clipped(x, earlier) if c in self._active):
+            loud = 0 if rise is None else np.count_nonzero(rise.ratios > _LOUD)
+            parts = x[:, clipped].copy().view(np.float32)
+            on_rail = np.flatnonzero(
+                ((parts == parts.max(axis=0)) | (parts == parts.min(axis=0))).any(axis=1)
+            )
+            span = start + int(on_rail[0]), start + int(on_rail[-1]) + 1
+            return Finding("overload" if loud > int(lone) else "clipping", clipped, span)
+        test = self._filter.design.join_test
+        start = min(max(start, first + 3 * test.order), high)
+        if (row := test.find(self._samples[first:high], start - first)) is not None:
+            return Finding("join", tuple(self._active), (first + row - 1, first + row + 1))
+        return None
+
+    def of_sensors(
+        self, rise: InputRise | None, stop_cell: int, designs: Designs, is_emergent: bool = False
+    ) -> Finding | None:
+        """A burst or a slip that only some sensors have. A tracking filter deals with those by itself."""
+        if len(self._active) < 2 or not isinstance(self._filter, FixedFilter):
+            return None
+        finding = self._local(rise, is_emergent) or self._lone_sensor(stop_cell)
+        if finding and (
+            finding.cause == "slipped" or not self._is_heard_without(finding.channels, stop_cell, designs)
+        ):
+            return finding
+        return None
+
+    def _local(self, rise: InputRise | None, is_emergent: bool) -> Finding | None:
+        """The few channels whose own power rose, while that of the rest did not."""
+        if rise is None:
+            return None
+        risen, (second, first) = rise.risen, np.argsort(rise.ratios)[-2:]
+        if rise.ratios[first] > _LONE * max(1, rise.ratios[second]):
+            return Finding("noisy", (self._active[first],))
+        others = rise.ratios[~risen]
+        if (
+            not 0 < risen.sum() <= most_local(len(risen))
+            or others.mean() > 1 + _HEARD * rise.deviation / len(others) ** 0.25
+        ):
+            return None
+        channels = tuple(channel for channel, is_risen in zip(self._active, risen, strict=True) if is_risen)
+        # Where the sensors share little, as in a wide network, a small event may well reach only a few. They
+        # then rise at once, which gusts do not. The components of one station come side by side.
+        is_one_place = channels[-1] - channels[0] < (_COMPONENTS if len(risen) >= 2 * _COMPONENTS else 1)
+        if is_one_place or is_emergent or self._filter.model.cancellation_db > _COMPACT_DB:
+            return Finding("noisy", channels)
+        return None
+
+    def _lone_sensor(self, stop_cell: int) -> Finding | None:
+        assert isinstance(self._filter, FixedFilter)
+        if len(self._active) > _MOST_LONE_TEST_CHANNELS:
+            return None
+        test, level = LoneSensorTest(self._filter), self._level * self._filter.design.level
+        size, lead = self._layout.cell_samples, self._filter.lead_samples
+        start, stop = self._span[0], max(min(stop_cell * size, self._span[1]), self._span[0] + size)
         # The close span has the least noise. The wide one has all of a long filter's ringing.
-        suspect = None
-        for margin in dict.fromkeys((min(lead, (span[1] - span[0]) // 4), lead)):
-            wide = max(limits[0], span[0] - margin), min(limits[1], span[1] + margin)
-            channel, is_sure = self._lone_sensor(intake, wide, group, level)
-            suspect = channel if suspect is None or is_sure else suspect
+        lone: tuple[int, ...] = ()
+        for margin in dict.fromkeys((min(lead, (stop - start) // 4), lead)):
+            wide = max(self._since * size, start - margin), min(self._span[1], stop + margin)
+            suspects, is_sure = test.suspects(wide, self._group, level)
+            lone = suspects if len(suspects) == 1 and (is_sure or not lone) else lone
             if is_sure:
                 break
-        if suspect is not None and self._has_slipped(intake, (span[0], limits[1]), suspect, level):
-            return Finding("slipped", (suspect,))
-        return Finding("noisy", (suspect,)) if suspect is not None and is_sure else None
+        if lone and test.has_slipped(self._span, lone[0], level):
+            return Finding("slipped", lone)
+        return Finding("noisy", suspects) if is_sure else None
 
-    def _lone_sensor(
-        self, intake: Intake, span: tuple[int, int], group: int, level: Array
-    ) -> tuple[int | None, bool]:
-        """The channel whose signal alone could give the excess over `span`, and whether no source could."""
-        layout, blind, count = self._layout, self._canceller.blind, span[1] - span[0]
-        x = intake.samples[span[0] - self._meter.lag_samples : span[1] + self._meter.lead_samples]
-        y = self._meter.convolver.process(x)[: blind.shape[0]].T.astype(np.result_type(x, np.float64))
-        if not np.isfinite(y).all():
-            return None, False
-        grid = Grid(1 << (count + blind.n_lags).bit_length(), layout.is_complex)
-        bands = slice(*layout.groups[group if group < len(layout.groups) else 0])
-        weights = layout.band_responses(grid.cycles)[bands].sum(axis=0) / len(grid.cycles)
-        output = grid.to_bins(y, 0)[:, :, np.newaxis]
-        columns = grid.to_bins(blind.coefficients[:, :, self._active], 0)
-        columns /= np.abs(columns).max(axis=(0, 1))
-        units = columns / (np.linalg.norm(columns, axis=1, keepdims=True) + 1e-20)
-
-        power = weights * np.sum(np.abs(output) ** 2, axis=(1, 2))
-        noise = level[bands] * count
-        excess = power.sum() - noise.sum()
-        explained = weights @ np.abs(hermitian(units) @ output)[:, :, 0] ** 2
-        explained -= noise @ self._canceller.sensor_share[bands][:, self._active]
-        if excess <= 0 or explained.max() < _LEAST_EXPLAINED * excess:
-            return None, False
-
-        # With few outputs, or in a narrow band, a real source often lines up with some sensor.
-        bins = np.searchsorted(np.cumsum(power), power.sum() * (np.arange(_CHANCE_BINS) + 0.5) / _CHANCE_BINS)
-        draws = np.random.default_rng(0).standard_normal((2, len(self._active), _CHANCE_SOURCES))
-        chance = columns[bins] @ (draws[0] + 1j * draws[1] * layout.is_complex)
-        chance /= np.linalg.norm(chance, axis=1, keepdims=True) + 1e-20
-        lined_up = np.sort(np.mean(np.abs(hermitian(units[bins]) @ chance) ** 2, axis=0).max(axis=0))[-2]
-        error = 0.5 * math.sqrt(noise**2 @ self._canceller.variance[bands] / count) / excess
-        # The model's shares are those of its own samples, and are the further off the more it overfits.
-        misfit = 0.05 + 0.5 * np.abs(np.log(self._model.calibration.level_ratio[bands]))
-        bias = (noise * misfit) @ self._canceller.sensor_share[bands].max(axis=1) / excess
-        is_sure = explained.max() / excess - 2.5 * error - bias - 0.02 > lined_up
-        return self._active[int(explained.argmax())], bool(is_sure)
-
-    def _has_slipped(self, intake: Intake, span: tuple[int, int], channel: int, level: Array) -> bool:
-        """Whether moving `channel` a sample or two, from `span` on or throughout, removes the excess."""
-        lag, cell, reach = self._meter.lag_samples, self._layout.cell_samples, max(_SLIPS)
-        start, stop = span[0] + reach, span[1] - reach
-        start += (stop - start) % cell
-        if start >= stop:
-            return False
-        x = intake.samples[start - lag - reach : stop + self._meter.lead_samples + reach]
-
-        def excess(slip: int, first: int) -> float:
-            moved = x[reach:-reach].copy()
-            moved[first:, channel] = x[first + reach + slip : len(x) - reach + slip, channel]
-            return float(np.mean(self._meter.process(moved).mean(axis=1, dtype=float) / level)) - 1
-
-        enough = _SLIP_REMAINDER * excess(0, 0)
-        onset = max(0, lag - (start - span[0]))
-        return enough > _SLIP_REMAINDER and any(
-            excess(slip, first) < enough for slip in _SLIPS for first in (0, onset)
+    def _is_heard_without(self, channels: tuple[int, ...], stop_cell: int, designs: Designs) -> bool:
+        design = designs.get(
+            self._filter.model, [channel for channel in self._active if channel not in channels]
         )
+        others, shortest = FixedFilter(design, self._filter.screening), self._layout.window_cells[0]
+        stop = min(self._now, max(stop_cell, self._start + shortest))
+        first = max(self._since, self._start - max(_PAST_WINDOWS * shortest, stop - self._start))
+        energy = joined([others.energy(first, stop)])
+        past, during = (
+            energy[:, : max(0, self._start - first - shortest // 4)],
+            energy[:, self._start - first :],
+        )
+        is_known = past.shape[1] >= 2 * shortest
+        level = past.mean(axis=1, dtype=float) if is_known else self._level * (1 + _LEVEL_DOUBT)
+
+        tests, suite = [0, self._test], others.suite(self._thresholds.spread.weights)
+        rises = np.log(
+            suite.weights[tests] @ during.mean(axis=1, dtype=float) / (suite.weights[tests] @ level + 1e-30)
+            + 1e-30
+        )
+        share = shortest / during.shape[1] + (shortest / past.shape[1] if is_known else 0)
+        gaussian = share / suite.freedom[0][0, tests]
+        # What the background wanders by does not shrink with the channels or the span.
+        window = (
+            int(
+                np.searchsorted(self._layout.window_cells, during.shape[1]).clip(
+                    1, len(self._layout.window_cells)
+                )
+            )
+            - 1
+        )
+        measured, theory = (
+            each.deviation[SHORT, window, tests] ** 2 for each in (self._thresholds, self._thresholds.suite)
+        )
+        return bool(np.any(rises > _HEARD * np.sqrt(gaussian + np.maximum(measured - theory, 0))))

@@ -1,276 +1,294 @@
-"""Scores -> episodes: stretches in which the statistic is raised, whichever tests saw them.
+"""Following what an onset began, until its own energy is spent.
 
-    quiet --a score passes 1--> triggered --the wait ends--> open --no evidence for a while--> quiet
-
-Once an episode has a stop, no window reaches back past it. So a loud click does not keep the long windows
-high, and a faint event soon after it is tested on its own cells. Every decision falls on a cell that the
-data alone fixes, which is why the way the input was cut makes no difference.
+An *episode* is measured against what lay before its onset, and lasts while later cells give evidence of their
+own. A new onset inside it starts another. The older one then ends if it was fading, and stays open behind the
+new one if it was steady. An episode may outlast its report: the far end of a coda is no longer the event, but
+must not be learned as background either.
 """
 
-import math
-from dataclasses import dataclass, replace
-from typing import Literal, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from faintwatch.detection.scanner import EVENT, QUIET, Scanner
+from faintwatch.detection.onsets import Baseline, Onset, Peak, drift
+from faintwatch.detection.reference import NESTED, QUIET, RAISED, Reference
 from faintwatch.polymat.matrix import Array
-from faintwatch.statistic.bank import Bank, Scores
+from faintwatch.statistic.suite import LONG, SHORT, Suite
+from faintwatch.statistic.windows import evaluations, running_sums
 
-# An open episode is kept going by its own best test at this share of the threshold, or at this many
+# An episode is kept going by its own best test at this share of the threshold, or at this many
 # standard deviations if that is more.
 _HOLD_SHARE, _HOLD_DEVIATIONS = 0.55, 2.6
+# From this score on it does not hover at the threshold, and needs no such help.
+_STRONG = 10.0
 # It ends after half its own length without evidence, but within these multiples of its best window.
 _LEAST_HOLDOFF, _MOST_HOLDOFF = 2, 6
-# Anything this far under the peak is the filter's ringing, as far as the onset is concerned.
-_RINGING = 0.03
-# An unreported episode is judged again if its score rises this many times: an event may have begun.
-_ESCALATION = 3.0
-# An event whose score rises this many times, after a pause, gives way to a new one with its own onset.
-_SUCCESSION = 10.0
-
-
-class Peak(NamedTuple):
-    score: float
-    window: int
-    group: int
-    end: int
-    value: float
-    """Energy over the background level, less one."""
-
-
-NO_PEAK = Peak(0.0, 0, 0, 0, 0.0)
+# An event is spent once its excess has fallen to this share of its peak, 23 dB down.
+_SPENT = 0.005
+# Or to this share, if a quarter of its length then takes off less than this.
+_LEVELLED, _STILL_FALLING = 0.1, 0.6
+# It is steady if it keeps this share of its peak after this many shortest windows.
+_STEADY, _STEADY_WINDOWS = 0.3, 16
+# A longer window may pick up the fading end of an episode. That is no event unless it scores this much.
+_TAIL_SCORE = 3.0
+_MOST_NESTED = 3
 
 
 @dataclass
 class Episode:
-    """In cells. `kind` starts as "event" or "tail", and whoever judges the episode may change it."""
+    """`start`, `stop` and the like are indices of searched cells."""
 
-    kind: Literal["event", "tail", "fault", "change"]
+    foot: int
     start: int
     stop: int
     peak: Peak
+    rises: Array
+    """(2, n_windows, n_tests): the largest against each reference."""
+    baseline: Baseline
+    is_event: bool
+    """True until its report has ended. An episode that was never an event is only waited out."""
+    start_cell: int
+    stop_cell: int
+    peak_cell: int
     excess: Array
-    """(n_columns,): the energy above the background so far."""
-    judged_score: float
-    quiet_since: int
-    next_check: int
-    withheld_cells: int = 0
+    """(n_columns,): the energy above the baseline so far."""
+    checked: int
+    next_check: int = 0
+    loudest: float = 0.0
+    loud_stop: int = 0
     examined_age: int = 0
     """How long it was when it was last examined for a lasting fault."""
-
-
-class Change(NamedTuple):
-    """An episode that ends, and one that opens after it."""
-
-    closed: Episode | None = None
-    opened: Episode | None = None
-
-
-def _drift(value: float) -> float:
-    """The value at which a cell is as likely to come from a rise by `value` as from the background."""
-    return (1 + value) * math.log1p(value) / value - 1
-
-
-def highest(scores: list[Scores], stop: int, bank: Bank, peak: Peak = NO_PEAK) -> Peak:
-    """The best of `peak` and the evaluations that end by cell `stop`."""
-    for window, each in enumerate(scores):
-        if not each.may_pass(peak.score):
-            continue
-        scored = each.best()[: len(range(each.ends.start, stop + 1, each.ends.step))]
-        if scored.max(initial=0) > peak.score:
-            index = int(scored.argmax())
-            group = int(each.groups[:, index].argmax())
-            value = each.groups[group, index] * bank.thresholds[window, group]
-            peak = Peak(float(scored[index]), window, group, each.ends[index], float(value))
-    return peak
-
-
-def likeliest_run(values: Array, peak: Peak, shortest_cells: int) -> tuple[int, int]:
-    """The span of `values` that most likely holds the rise which gave `peak`."""
-    width = min(shortest_cells, len(values))
-    loudest = np.convolve(values, np.ones(width) / width, "valid").max()
-    sums = np.concatenate([[0], np.cumsum(values - max(_drift(peak.value), _RINGING * loudest))])
-    stop = int(np.argmax((sums - np.minimum.accumulate(sums))[1:])) + 1
-    return int(np.argmin(sums[:stop])), stop
+    announced_by: str | None = None
+    """The `id` of the model under which its start was reported."""
 
 
 class Episodes:
-    """`grace_cells` is how much withheld input an event outlasts."""
+    """`report` is called with an event whenever it may have news, and whether it has ended."""
 
-    def __init__(self, scanner: Scanner, wait_cells: int, grace_cells: int) -> None:
-        self._scanner, self._wait_cells, self._grace_cells = scanner, wait_cells, grace_cells
-        self._windows = scanner.bank.layout.window_cells
-        self.open: Episode | None = None
-        self.floor = self._checked = scanner.cell
-        """No window reaches back before this cell."""
-        self._trigger: tuple[int, Peak] | None = None
-        self._recent = NO_PEAK
-        """The open episode's peak since its last check."""
-        self._last: Episode | None = None
+    def __init__(self, reference: Reference, suite: Suite, report: Callable[[Episode, bool], None]) -> None:
+        self._reference, self.suite, self._report = reference, suite, report
+        self._windows = reference.layout.window_cells
+        self.open: list[Episode] = []
+        """Oldest first. Only the last is being followed."""
+        self.last: Episode | None = None
+        """The latest that has ended."""
 
     @property
-    def is_quiet(self) -> bool:
-        return self.open is None and self._trigger is None
+    def state(self) -> int:
+        """That of the cells which are now being searched."""
+        return (QUIET, RAISED, NESTED)[min(len(self.open), 2)]
 
-    def advance(self, stop: int) -> tuple[list[Scores], Change]:
-        """Score towards `stop`, but no further than the next decision."""
-        scanner, episode = self._scanner, self.open
-        if self._trigger:
-            stop = min(stop, self._trigger[0] + self._wait_cells)
-        elif episode:
-            stop = min(stop, episode.next_check)
-        scores = scanner.score(stop, self.floor, EVENT if episode else QUIET)
-        if not self._trigger:
-            limit = 1.0
-            if episode:
-                limit = max(
-                    limit, episode.judged_score * (_SUCCESSION if episode.kind == "event" else _ESCALATION)
-                )
-            passed = [(each.ends, each.best() > limit) for each in scores if each.may_pass(limit)]
-            if crossings := [ends[int(over.argmax())] for ends, over in passed if over.any()]:
-                self._trigger = min(crossings), NO_PEAK
-                stop = min(stop, min(crossings) + self._wait_cells)
-        scanner.commit(stop)
+    def rises(self, episode: Episode, start: int, stop: int, floor: int) -> list[tuple[range, Array]]:
+        """For each window that ends after `start` and by `stop`, (n_tests, n): its rise over the baseline.
 
-        if episode and not self._trigger:
-            self._recent = highest(scores, stop, scanner.bank, self._recent)
-            if stop == episode.next_check and not self._check(episode) and stop >= self._deadline(episode):
-                return scores, Change(closed=self.close())
-        elif self._trigger:
-            self._trigger = self._trigger[0], highest(scores, stop, scanner.bank, self._trigger[1])
-            if stop == self._trigger[0] + self._wait_cells:
-                return scores, self._decide()
-        return scores, Change()
+        Cells before `floor` count as being at the baseline.
+        """
+        first = min(stop, max(floor, start - self._windows[-1] + 1))
+        energy = self._reference.energy[first:stop].T
+        sums = running_sums((self.suite.weights / episode.baseline.level) @ energy)
+        results = []
+        ends = evaluations(self.suite.layout, start, stop, self._reference.run(stop - 1).phase)
+        for cells, each, reference in zip(self._windows, ends, episode.baseline.reference, strict=True):
+            high = np.maximum(np.arange(each.start - first, each.stop - first, each.step), 0)
+            low = np.maximum(high - cells, 0)
+            results.append(
+                (each, ((sums[:, high] - sums[:, low]) / reference[:, np.newaxis] - (high - low)) / cells)
+            )
+        return results
 
-    def interrupt(self) -> Change:
-        """Decide on what has been seen, as what follows cannot be scored."""
-        if self._trigger:
-            return self._decide()
-        if self.open and self._checked < self._scanner.cell:
-            self._check(self.open)
-        return Change()
-
-    def withhold(self, stop: int) -> Episode | None:
-        """Pass over cells that cannot be scored, after `interrupt`. Returns an event that ends."""
-        episode, count = self.open, stop - self._scanner.cell
-        self._scanner.withhold(stop)
-        self.floor = self._checked = stop
-        if episode:
-            episode.withheld_cells += count
-            episode.quiet_since += count
-            episode.next_check = stop + self._windows[0]
-            if episode.withheld_cells > self._grace_cells and episode.kind == "event":
-                # It may go on after the gap, which must not make a second event of it.
-                self.open = replace(episode, kind="tail", judged_score=episode.peak.score)
-                return episode
-        return None
-
-    def begin_change(self) -> None:
-        """Open an episode that is not an event, for input that is raised from its first sample."""
-        cell = self._checked = self._scanner.cell
-        peak = Peak(0.0, len(self._windows) - 1, 0, cell, 0.0)
-        self.open = Episode("change", cell, cell, peak, 0 * self._scanner.level, math.inf, cell, cell + 1)
-
-    def close(self) -> Episode | None:
-        episode, self.open = self.open, None
-        if episode:
-            self._last, self.floor = episode, max(self.floor, episode.stop)
-            self._scanner.mark(episode.stop + self._windows[0], QUIET)
-        return episode
-
-    def restart(self) -> None:
-        """Drop a fault's episode, and let no window reach before now, as the filter has changed."""
-        if self.open and self.open.kind == "fault":
-            self.open = None
-        self.floor = self._checked = self._scanner.cell
-
-    def promote(self, episode: Episode, start: int, peak: Peak) -> None:
-        """Make a fault's episode that of an event from `start` on, which the fault was hiding."""
-        episode.kind, episode.start, episode.peak = "event", min(start, episode.stop - 1), peak
-        episode.excess, episode.judged_score = 0 * episode.excess, peak.score
-        self.floor, self._trigger = self._scanner.cell, None
-
-    def _decide(self) -> Change:
-        """Open an episode over the run of cells that most likely holds the rise."""
-        assert self._trigger
-        (trigger, peak), scanner, self._trigger = self._trigger, self._scanner, None
-        reach = trigger - min(2 * self._windows[peak.window], self._windows[-1] + self._windows[0] // 2)
-        first = max(self.floor, scanner.values.start, reach)
-        self._recent, closed = NO_PEAK, None
-        values = scanner.group_values(peak.group, first, scanner.cell)
-        start, stop = (first + cell for cell in likeliest_run(values, peak, self._windows[0]))
-
-        if (event := self.open) and event.kind == "event":
-            # The new rise shows before its onset, and must not count as the old event going on.
-            self._extend(event, max(self._checked, start - self._wait_cells))
-            if start - self._wait_cells - event.quiet_since < self._windows[0]:
-                self._recent = peak
-                self._check(event)
-                return Change()
-            closed = self.close()
-
-        # A longer window may pick up the fading end of an episode that the shorter ones saw out.
-        last = self._last
-        follows = last is not None and start - last.quiet_since <= self._windows[peak.window] // 2
-        is_tail = follows and last is not None and peak.score < max(last.peak.score, _ESCALATION)
-        self.open = Episode(
-            "tail" if is_tail else "event", start, start, peak, 0 * scanner.level, peak.score, 0, 0
-        )
-        scanner.mark(min(start, trigger - self._windows[peak.window]), EVENT)
-        self._move_stop(self.open, stop)
-        self._checked = stop
-        self._check(self.open)
-        return Change(closed, self.open)
-
-    def _check(self, episode: Episode) -> bool:
-        """Bring an open episode up to date. Returns whether it has grown."""
-        episode.peak, self._recent = max(episode.peak, self._recent), NO_PEAK
-        if episode.kind == "event":
-            episode.judged_score = episode.peak.score
-        episode.next_check = self._scanner.cell + self._holding_window(episode)
-        return self._extend(episode, self._scanner.cell)
-
-    def _move_stop(self, episode: Episode, stop: int) -> None:
-        energy = self._scanner.energy[max(episode.stop, self.floor, self._scanner.energy.start) : stop]
-        episode.excess = episode.excess + energy.sum(axis=0, dtype=float) - len(energy) * self._scanner.level
-        episode.stop = episode.quiet_since = stop
-        episode.withheld_cells = 0
-
-    def _extend(self, episode: Episode, until: int) -> bool:
-        """Move the stop on, if the cells after it hold evidence of their own by cell `until`."""
-        scanner, peak, since = self._scanner, episode.peak, self._checked
-        self._checked = until
-        if since == until:
+    def is_tail(self, onset: Onset) -> bool:
+        last = self.last
+        if last is None or onset.start - last.stop > self._windows[onset.peak.window] // 2:
             return False
-        floor = max(self.floor, episode.stop)
-        deviations = (
-            scanner.bank.thresholds[peak.window, peak.group] / scanner.bank.spread[peak.window, peak.group]
+        return onset.peak.score < max(last.peak.score, _TAIL_SCORE) and onset.peak.window > 0
+
+    def begin(self, onset: Onset, now: int, is_event: bool, wait_cells: int) -> None:
+        if self.open:
+            self._give_way(self.open[-1], onset, wait_cells)
+        start_cell = self._reference.cell(onset.start)
+        episode = Episode(
+            foot=onset.foot,
+            start=onset.start,
+            stop=onset.start,
+            peak=onset.peak._replace(score=0.0),
+            rises=onset.rises,
+            baseline=onset.baseline,
+            is_event=is_event,
+            start_cell=start_cell,
+            stop_cell=start_cell + 1,
+            peak_cell=start_cell,
+            excess=np.zeros(len(onset.baseline.level)),
+            checked=onset.start,
         )
-        hold = max(_HOLD_SHARE, _HOLD_DEVIATIONS / deviations)
-        for window, each in enumerate(scanner.rescore(since, until, floor)):
-            if not each.may_pass(min(hold, 1) if window == peak.window else 1):
-                continue
-            ends, groups = each.ends, each.groups
-            held = each.of(peak.group) > hold if window == peak.window else np.zeros(len(ends), bool)
-            if len(crossings := np.flatnonzero(held | (each.best() > 1))):
-                index = int(crossings[-1])
-                group = peak.group if held[index] else int(groups[:, index].argmax())
-                first = max(floor, ends[index] - self._windows[window])
-                drift = _drift(scanner.bank.thresholds[window, group] * hold)
-                sums = np.cumsum(scanner.group_values(group, first, ends[index]) - drift)
-                # After a burst so loud that the rest vanishes in the sum, the first maximum is still its end.
-                self._move_stop(episode, first + int(sums.argmax()) + 1)
-                return True
-        return False
+        self.open.append(episode)
+        self._reference.mark(onset.foot, now, self.state)
+        self._move_stop(episode, onset.stop)
+        self._update(episode, now)
+
+    def _give_way(self, older: Episode, onset: Onset, wait_cells: int) -> None:
+        # The new rise shows before its onset, and must not count as the older one going on.
+        edge = onset.start - max(0, wait_cells - self._windows[0] // 2)
+        if older.checked < edge:
+            self._update(older, edge)
+        if older.stop > onset.start:
+            older.stop, older.stop_cell = (
+                onset.start,
+                max(older.start_cell + 1, self._reference.stop_cell(onset.start)),
+            )
+        window, test = min(1, onset.peak.window), older.peak.test
+        before = onset.baseline.reference[window, test] * (
+            self.suite.weights[test] @ (onset.baseline.level / older.baseline.level)
+        )
+        left = before / older.baseline.reference[older.peak.window, test] - 1
+        is_steady = (
+            left > _STEADY * older.peak.rise
+            and older.stop - older.start >= _STEADY_WINDOWS * self._windows[0]
+        )
+        has_paused = edge - older.stop >= self._windows[0] and left < older.baseline.threshold[window, test]
+        if has_paused:
+            self._close(older)
+        elif not is_steady or len(self.open) == _MOST_NESTED:
+            self.end_event(older)
+            if len(self.open) > 1:
+                self.open.pop()
+
+    def check(self, now: int) -> None:
+        """Bring the newest episode up to date, and close it if it has been without evidence for long
+        enough."""
+        episode = self.open[-1]
+        self._update(episode, now)
+        window = self._holding_window(episode)
+        holdoff = min(
+            max((episode.stop - episode.start) // 2, _LEAST_HOLDOFF * window), _MOST_HOLDOFF * window
+        )
+        if now >= episode.stop + holdoff:
+            self._close(episode)
+        elif episode.is_event and (stop := self._spent_at(episode, holdoff)) is not None:
+            self.end_event(episode, stop)
+
+    def _spent_at(self, episode: Episode, holdoff: int) -> int | None:
+        """Where an episode that goes on stopped being the event, if it has."""
+        if episode.stop >= episode.loud_stop + holdoff and episode.loudest * _SPENT > 1:
+            return episode.loud_stop
+        # A coda keeps falling. What has levelled off far under the peak is the background, which has risen.
+        quarter = min(episode.stop - episode.start, self._reference.kept_cells) // 4
+        if quarter < max(holdoff // 2, 4 * self._windows[0]):
+            return None
+        plain, start = self.suite.plain, episode.stop - 2 * quarter
+        values = self._reference.energy[start : episode.stop] @ (
+            self.suite.weights[plain] / episode.baseline.level
+        )
+        earlier, later = values.reshape(2, -1).mean(axis=1) / episode.baseline.reference[0, plain] - 1
+        is_low = max(earlier, later) < _LEVELLED * episode.loudest and episode.loudest > 1 / _LEVELLED
+        return start if is_low and later > _STILL_FALLING * earlier else None
+
+    def close_all(self, now: int, cut_out: bool = True) -> None:
+        if self.open and self.open[-1].checked < now:
+            self._update(self.open[-1], now)
+        while self.open:
+            self._close(self.open[-1], cut_out)
+
+    def end_events(self) -> None:
+        """End the reports, as during a long gap, but go on following the episodes."""
+        for episode in reversed(self.open):
+            self.end_event(episode)
+
+    def end_event(self, episode: Episode, stop: int | None = None) -> None:
+        """End its report, at index `stop` if that is given. The episode goes on."""
+        if episode.is_event:
+            episode.stop_cell = episode.stop_cell if stop is None else self._reference.stop_cell(stop)
+            self._report(episode, True)
+            episode.is_event = False
+
+    def _close(self, episode: Episode, cut_out: bool = True) -> None:
+        self.end_event(episode)
+        self.last = self.open.pop()
+        self._reference.mark(
+            min(episode.stop + self._windows[0], self._reference.stop), self._reference.stop, self.state
+        )
+        if cut_out:
+            self._reference.fill(episode.foot, episode.stop, episode.baseline.fill)
+        if self.open:
+            older = self.open[-1]
+            older.stop, older.checked, older.loud_stop = episode.stop, episode.stop, episode.stop
+            older.next_check = episode.checked + 1
 
     def _holding_window(self, episode: Episode) -> int:
         # The shortest window alone would split a bouncing impact into several events.
         return self._windows[min(max(episode.peak.window, 1), len(self._windows) - 1)]
 
-    def _deadline(self, episode: Episode) -> int:
-        window = self._holding_window(episode)
-        holdoff = min(
-            max((episode.stop - episode.start) // 2, _LEAST_HOLDOFF * window), _MOST_HOLDOFF * window
+    def _update(self, episode: Episode, now: int) -> None:
+        since, episode.checked = episode.checked, now
+        floor = episode.start if self.last is None else max(episode.start, self.last.stop)
+        self._take_peak(episode, self.rises(episode, since, now, floor))
+        self._extend(episode, since, now)
+        # Checks thin out as an episode goes on, which keeps a lasting one cheap.
+        period = max(
+            self._holding_window(episode), min((episode.stop - episode.start) // 8, 16 * self._windows[0])
         )
-        return episode.quiet_since + holdoff
+        episode.next_check = now + min(period, 16 * self._windows[0])
+        if episode.is_event:
+            self._report(episode, False)
+
+    def _take_peak(self, episode: Episode, rises: list[tuple[range, Array]]) -> None:
+        baseline, tests = episode.baseline, np.arange(len(self.suite.weights))
+        for window, (ends, values) in enumerate(rises):
+            if not ends:
+                continue
+            largest = values.max(axis=1) * np.isfinite(baseline.threshold[window])
+            kinds = np.where(baseline.is_long[window], LONG, SHORT)
+            episode.rises[kinds, window, tests] = np.maximum(episode.rises[kinds, window, tests], largest)
+            test = int((largest / baseline.threshold[window]).argmax())
+            if (best := float(largest[test] / baseline.threshold[window, test])) > episode.peak.score:
+                end = ends[int(values[test].argmax())]
+                episode.peak = Peak(best, window, test, end, float(largest[test]))
+                episode.peak_cell = self._reference.cell(
+                    max(episode.start, end - (self._windows[window] + 1) // 2)
+                )
+            if window == 0:
+                episode.loudest = max(episode.loudest, float(values[self.suite.plain].max()))
+                if len(loud := np.flatnonzero(values[self.suite.plain] > _SPENT * episode.loudest)):
+                    episode.loud_stop = ends[int(loud[-1])]
+
+    def _move_stop(self, episode: Episode, stop: int) -> None:
+        start = max(episode.stop, self._reference.oldest(stop))
+        energy = self._reference.energy[start:stop]
+        episode.excess += energy.sum(axis=0, dtype=float) - len(energy) * episode.baseline.fill
+        episode.stop, episode.stop_cell = stop, self._reference.stop_cell(stop)
+
+    def _extend(self, episode: Episode, since: int, until: int) -> None:
+        """Move the stop on, if the cells after it hold evidence of their own."""
+        peak, baseline = episode.peak, episode.baseline
+        own = peak.window, peak.test
+        hold = min(
+            1.0, max(_HOLD_SHARE, _HOLD_DEVIATIONS * baseline.deviation[own] / baseline.threshold[own])
+        )
+        hold = hold if peak.score < _STRONG else 1.0
+        for window, (ends, values) in enumerate(
+            self.rises(episode, max(since, episode.stop), until, episode.stop)
+        ):
+            scores = values / baseline.threshold[window, :, np.newaxis]
+            if window == peak.window:
+                scores[peak.test] /= hold
+            if len(crossings := np.flatnonzero((scores > 1).any(axis=0))):
+                end, test = ends[int(crossings[-1])], int(scores[:, crossings[-1]].argmax())
+                first = max(episode.stop, end - self._windows[window])
+                weights = self.suite.weights[test] / baseline.level / baseline.reference[window, test]
+                cells = self._reference.energy[first:end] @ weights - 1
+                # After a burst so loud that the rest vanishes in the sum, the first maximum is still its end.
+                sums = np.cumsum(cells - drift(baseline.threshold[window, test] * hold))
+                reported = episode.stop_cell
+                self._move_stop(episode, first + int(sums.argmax()) + 1)
+                # A low band's sliding sum outlasts any loud event, and says nothing of where that ended.
+                if self.suite.is_low[test] and not self.suite.is_low[peak.test]:
+                    wide = np.flatnonzero((scores[~self.suite.is_low] > 1).any(axis=0))
+                    last = (
+                        min(episode.stop, ends[int(wide[-1])] - self._windows[window] // 2)
+                        if len(wide)
+                        else None
+                    )
+                    episode.stop_cell = (
+                        reported if last is None else max(reported, self._reference.stop_cell(last))
+                    )
+                return

@@ -1,39 +1,82 @@
-"""Noticing that the input is the training span, played again.
+"""Making up for input that is the training data, played again.
 
-That is what happens when a recording is scanned with a model trained on part of it. The filter does
-better on the samples that fitted it, so the level steps up where they end, and would raise an alarm.
+That is what happens when a recording is scanned with a model trained on it. The filter does better on the
+samples that fitted it, by up to a third, so the level would step up at every edge of them and raise an alarm.
+The model keeps fingerprints of those samples. Where they are recognised, the energy is raised to what fresh
+samples would have given, in proportion to the weight that each had in the fit.
 """
 
 from collections import deque
+from typing import NamedTuple
 
-from faintwatch.model.model import Habits
+import numpy as np
+
+from faintwatch.model.model import Model
+from faintwatch.model.parts import FINGERPRINT_SAMPLES, PROBE_SPACING, PROBES, fingerprint_keys
 from faintwatch.polymat.matrix import Array
-from faintwatch.training.habits import LANDMARK_PROBES, LANDMARK_SPACING, as_landmark
 
 
-def _keys(rows: Array) -> list[bytes]:
-    single = as_landmark(rows)
-    return list(single.view(f"V{single.itemsize * single.shape[1]}").ravel().tolist())
+class Fitted(NamedTuple):
+    """A span of the input that fitted the filter."""
+
+    known_from: int
+    start: int
+    stop: int
+    ramp_samples: int
+    offset: float
+    """Taken off the weights from `known_from` on, so that a span recognised late brings no step."""
+
+    def weights(self, positions: Array) -> Array:
+        inside = np.minimum(positions - self.start, self.stop - positions) / self.ramp_samples
+        return np.asarray(np.sin(np.pi / 2 * inside.clip(0, 1)) ** 4)
 
 
-class ReplayWatch:
-    def __init__(self, habits: Habits) -> None:
-        self._index = {key: index for index, key in enumerate(_keys(habits.landmark))}
-        self._recent: deque[int | None] = deque(maxlen=LANDMARK_PROBES)
+class Replay:
+    def __init__(self, model: Model) -> None:
+        self.model, self._fingerprints = model, model.fingerprints
+        self._sorted = np.sort(model.fingerprints.keys, axis=None)
+        ratio = model.calibration.for_signatures(model.calibration.replay_ratio, len(model.signatures))
+        self._log_ratio = np.log(ratio).astype(np.float32)[:, np.newaxis]
+        self._earlier = np.full(PROBES - 1, np.nan)
+        self._spans: deque[Fitted] = deque()
 
-    def process(self, block: Array, position: int) -> int | None:
-        """The position at which the landmark ends, if this block, which begins at `position`, shows it."""
-        first = -position % LANDMARK_SPACING
-        keys = _keys(block[first::LANDMARK_SPACING]) if self._index else []
-        if self._index.keys().isdisjoint(keys):
-            if keys:
-                self._recent.clear()
-            return None
-        for count, key in enumerate(keys):
-            index = self._index.get(key)
-            self._recent.append(index)
-            if index is not None and list(self._recent) == [
-                index - LANDMARK_SPACING * back for back in reversed(range(LANDMARK_PROBES))
-            ]:
-                return position + first + count * LANDMARK_SPACING + len(self._index) - index
-        return None
+    def process(self, block: Array, position: int) -> None:
+        """Look for fingerprints in a block that begins at sample `position`."""
+        first = -position % PROBE_SPACING
+        if not len(self._sorted) or first >= len(block):
+            return
+        keys = np.concatenate([self._earlier, fingerprint_keys(block[first::PROBE_SPACING])])
+        self._earlier = keys[1 - PROBES :]
+        is_known = self._sorted.take(np.searchsorted(self._sorted, keys), mode="clip") == keys
+        if np.count_nonzero(is_known) < PROBES:
+            return
+        stretches = self._fingerprints.keys.reshape(-1, PROBES, PROBE_SPACING)
+        for probe in np.flatnonzero(
+            np.lib.stride_tricks.sliding_window_view(is_known, PROBES).all(axis=1)
+        ).tolist():
+            matches = np.argwhere((stretches == keys[probe : probe + PROBES, np.newaxis]).all(axis=1))
+            now = position + first + probe * PROBE_SPACING
+            if len(matches) and not (self._spans and now < self._spans[-1].stop):
+                place, length, ramp = map(int, self._fingerprints.places[matches[0, 0]])
+                start = now - (PROBES - 1) * PROBE_SPACING - int(matches[0, 1]) - place
+                span = Fitted(
+                    now, start, start + length, ramp, self._spans[-1].offset if self._spans else 0.0
+                )
+                if place > FINGERPRINT_SAMPLES:
+                    span = span._replace(offset=span.offset + float(span.weights(np.array(now))))
+                self._spans.append(span)
+
+    def compensate(self, energy: Array, first_sample: int, cell_samples: int) -> None:
+        """Raise the fixed filter's `energy`, (n_columns, n_cells), in place."""
+        if not self._spans or (first_sample >= self._spans[-1].stop and not self._spans[-1].offset):
+            return
+        positions = first_sample + cell_samples * np.arange(energy.shape[1])
+        weights = np.zeros(len(positions), np.float32)
+        for span in self._spans:
+            later = slice(int(np.searchsorted(positions, span.known_from)), None)
+            weights[later] = span.weights(positions[later]) - span.offset
+        energy *= np.exp(self._log_ratio * weights)
+
+    def forget(self, position: int) -> None:
+        while len(self._spans) > 1 and self._spans[1].known_from < position:
+            self._spans.popleft()

@@ -8,9 +8,9 @@ import numpy as np
 from faintwatch.detection.updates import Trace
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
-from faintwatch.statistic.bank import Scores
+from faintwatch.statistic.history import History
 from faintwatch.statistic.level import memory_cells
-from faintwatch.statistic.tape import Tape
+from faintwatch.statistic.windows import parts
 
 _MOST_STEPS_PER_SECOND = 500
 _BATCH_S, _BATCH_SAMPLES = 0.25, 1 << 16
@@ -34,24 +34,28 @@ class Tracer:
             self.step_cells, min(int(_BATCH_S * per_second), _BATCH_SAMPLES // layout.cell_samples)
         )
         """Scores wait until this many cells can be worked up together."""
-        self._waiting: list[list[Scores]] = []
+        self._waiting: list[tuple[list[range], Array, list[int]]] = []
         self._stop = cell
-        self._scores = Tape(len(layout.windows_s), np.float32, cell, "F")
+        self._scores = History(len(layout.windows_s), np.float32, cell, "F")
         self._latest = np.zeros(len(layout.windows_s))
-        self._dc_steps = max(1, 4 * memory_cells(layout) // self.step_cells)
+        self._dc_steps = max(1, 2 * memory_cells(layout) // self.step_cells)
         self._dc: Array | None = None
 
-    def add(self, scores: list[Scores], stop: int) -> None:
-        """Record the cells up to `stop`."""
-        self._waiting.append(scores)
-        self._stop = stop
-        # Scores that ran ahead of `stop` will be made again, so the next ones do not follow on from these.
-        if any(each.ends and each.ends[-1] > stop for each in scores):
-            self._work_up()
+    def add(self, start: int, stop: int, ends: list[range], phase: int, scores: Array) -> None:
+        """Record the cells from `start` to `stop`, unless they have been already.
+
+        `scores` has the best score of each evaluation in `ends`, which `phase` turns into cells.
+        """
+        self.withhold(start)
+        if stop > self._stop:
+            kept = [range(each.start + phase, min(each.stop + phase, stop + 1), each.step) for each in ends]
+            self._waiting.append((kept, scores, [part.start for part in parts(ends)]))
+            self._stop = stop
 
     def withhold(self, stop: int) -> None:
-        self._work_up()
-        self._scores.grow(stop - self._stop)[:], self._latest[:], self._stop = np.nan, 0, stop
+        if stop > self._stop:
+            self._work_up()
+            self._scores.grow(stop - self._stop)[:], self._latest[:], self._stop = np.nan, 0, stop
 
     def _work_up(self) -> None:
         """Give every cell the latest score of each window."""
@@ -59,17 +63,15 @@ class Tracer:
             return
         start = self._scores.stop
         rows = self._scores.grow(self._stop - start).T
-        for row, parts, latest in zip(rows, zip(*self._waiting, strict=True), self._latest, strict=True):
-            whole = parts[0]._replace(
-                groups=np.concatenate([part.groups for part in parts], axis=1),
-                support_cells=np.concatenate([part.support_cells for part in parts]),
-            )
-            first = whole.ends.start - 1 - start
-            row[:first] = latest
-            row[first:] = whole.best().repeat(whole.ends.step)[: max(0, len(row) - first)]
+        for window, (row, latest) in enumerate(zip(rows, self._latest, strict=True)):
+            pieces = [(ends[window], scores[first[window] :]) for ends, scores, first in self._waiting]
+            cells = np.concatenate([np.arange(each.start, each.stop, each.step) for each, _ in pieces])
+            values = np.concatenate([[latest], *(scores[: len(each)] for each, scores in pieces)])
+            edges = np.concatenate([[0], np.maximum.accumulate(cells - 1 - start).clip(0), [len(row)]])
+            row[:] = values.repeat(np.diff(edges))
         self._latest, self._waiting = rows[:, -1].copy(), []
 
-    def report(self, samples: Tape, threshold: Array, now: bool = False) -> None:
+    def report(self, samples: History, threshold: Array, now: bool = False) -> None:
         """Queue the whole steps that are not yet reported, if there are enough of them or `now` is set."""
         if not now and self._stop - self._scores.start < self.batch_cells:
             return

@@ -1,6 +1,7 @@
 """What a detector reports. Sample numbers are on the input's clock, and spans are half-open."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -24,6 +25,8 @@ class Event:
     """The part of the band in which the event stood out most."""
     signature: str | None = None
     """The learned kind of event that fits, if any does."""
+    chance_per_hour: float | None = None
+    """How often the background alone gives a score this high: the lowest rate that would still report it."""
 
 
 @dataclass(frozen=True)
@@ -61,9 +64,19 @@ class Health:
 
     in_event: bool
     relearning: bool
-    """True while samples are gathered for a new model after a lasting change."""
+    """True from a lasting change until a new model has been tried. The detector listens all the while."""
     channels: tuple[str, ...]
-    """For each channel, "ok" or why it is left out: "non-finite", "stuck", "clipping", "slipped", "noisy"."""
+    """For each channel, "ok" or why it is left out: "non-finite", "stuck", "clipping", "slipped", "noisy",
+    or from training "duplicated" or "gain-controlled"."""
     level_db: float
     """The statistic's background level against its level in training."""
     withheld_samples: int
+    """How many samples gaps and faults have kept from being searched."""
+    unsearched: Mapping[str, int] = field(default_factory=dict)
+    """The same by cause, "gap" and "fault", and also "edge": what the filter needs at a stream's two ends."""
+    tracking: tuple[str, ...] = ()
+    """What is being followed: "swells" in level, "gusts" on each sensor, or "moving" sources."""
+    near_misses: int = 0
+    """About how many more events ten times the rate of false alarms would have given."""
+    too_small: int = 0
+    """How many events `min_excess_db` has dropped."""

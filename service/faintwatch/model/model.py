@@ -2,48 +2,34 @@
 
 import hashlib
 import math
+import numbers
 import os
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from faintwatch.design.background import Spectrum
-from faintwatch.design.canceller import Canceller
+from faintwatch.design.canceller import Canceller, design_canceller
 from faintwatch.design.recipe import Recipe, Signature
+from faintwatch.design.separate import design_separate
+from faintwatch.design.short_time import ShortTime
+from faintwatch.design.tracking import FILTERS, Tracking, TrackingFilter
 from faintwatch.errors import InputError
 from faintwatch.model import storage
-from faintwatch.polymat.matrix import Array, PolyMatrix
-from faintwatch.statistic.bank import Bank
+from faintwatch.model.parts import FINGERPRINT_SAMPLES, Calibration, Fingerprints
+from faintwatch.model.spectra import Response, Spectra, filter_response, separate_response
+from faintwatch.polymat.matrix import PolyMatrix
 from faintwatch.statistic.layout import Layout
-from faintwatch.statistic.thresholds import Calibration
-from faintwatch.statistic.timing import Timing, plan_timing
+from faintwatch.statistic.spread import Spread
+from faintwatch.statistic.suite import fixed_suite
+from faintwatch.statistic.thresholds import Thresholds
+from faintwatch.statistic.timing import Framing, Timing, plan_framing, plan_timing
 
 # Clocks that are nominally equal differ by up to about 100 parts in a million.
 _RATE_TOLERANCE = 2e-4
-
-
-@dataclass(frozen=True)
-class Habits:
-    """What healthy input looked like, to tell it from a fault and from the training span played again."""
-
-    flat_run_samples: int
-    """This many equal samples in a row are a fault."""
-    has_zero_rows: bool
-    landmark: Array
-    """(n, M): consecutive training samples in single precision; none if they would not be distinctive."""
-    samples_after_landmark: int
-
-
-class Spectra(NamedTuple):
-    frequencies_hz: Array
-    """(n_bins,), rising, within the band."""
-    eigenvalues_db: Array
-    """(n_bins, M), strongest first, against the strongest of all."""
-    cancellation_db: Array
-    """(n_bins,)."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -58,10 +44,17 @@ class Model:
     calibration: Calibration
     layout: Layout
     recipe: Recipe
-    habits: Habits
+    tracking: Tracking | None
+    """The tracking filter that did better than the fixed one in training, if either did."""
+    tracking_spread: Spread | None
+    flat_run_samples: int
+    """This many equal samples in a row are a fault."""
+    has_zero_rows: bool
+    """Whether healthy input is at times zero on all channels at once."""
+    fingerprints: Fingerprints
     signatures: tuple[Signature, ...]
-    active: tuple[int, ...]
-    """The channels that the covariance covers: all, unless one was faulty while the model adapted."""
+    channel_states: tuple[str, ...]
+    """For each channel, "ok" or why the covariance does not cover it."""
     channel_names: tuple[str, ...] | None
     false_alarms_per_hour: float
     max_delay_s: float | None
@@ -76,7 +69,14 @@ class Model:
     """What training wants the user to know."""
 
     def __post_init__(self) -> None:
-        for part in (self.canceller, self.calibration, self.habits):
+        parts = (
+            self.canceller,
+            self.calibration,
+            self.calibration.spread,
+            self.tracking_spread,
+            self.fingerprints,
+        )
+        for part in filter(None, parts):
             for value in vars(part).values():
                 if isinstance(value, np.ndarray):
                     value.flags.writeable = False
@@ -94,7 +94,8 @@ class Model:
     def id(self) -> str:
         """The same for two models only if they have the same filter and thresholds."""
         digest = hashlib.sha256(repr((self.false_alarms_per_hour, self.signature_names)).encode())
-        for array in (self.canceller.fir.coefficients, self.calibration.variance_ratio, self.windows_s):
+        variance_ratio = self.calibration.spread.variance_ratio[0]
+        for array in (self.canceller.fir.coefficients, variance_ratio, self.windows_s):
             digest.update(np.asarray(array).tobytes())
         return digest.hexdigest()[:12]
 
@@ -118,6 +119,11 @@ class Model:
     def channels(self) -> int:
         return self.covariance.shape[0]
 
+    @cached_property
+    def active(self) -> tuple[int, ...]:
+        """The channels that the covariance covers."""
+        return tuple(channel for channel, state in enumerate(self.channel_states) if state == "ok")
+
     @property
     def sources(self) -> int:
         return self.recipe.sources
@@ -135,58 +141,89 @@ class Model:
     def signature_names(self) -> tuple[str, ...]:
         return tuple(signature.name for signature in self.signatures)
 
-    @property
+    @cached_property
     def timing(self) -> Timing:
-        lead = -self.canceller.fir.first_lag
-        return plan_timing(self.layout, lead, self.habits.flat_run_samples, self.max_delay_s)
+        """Of the fixed filter."""
+        return plan_timing(
+            self.layout, -self.canceller.fir.first_lag, self.flat_run_samples, self.max_delay_s
+        )
+
+    def framing(self, tracking: Tracking) -> Framing | None:
+        """None if that tracking filter would be too slow or too late."""
+        if self.recipe.separate:
+            return None
+        limits = self.flat_run_samples, self.max_delay_s, self.timing.step_cells
+        return plan_framing(self.layout, len(self.active), tracking == "gusts", *limits)
 
     @property
     def delay_s(self) -> float:
         """The longest wait from the sample that makes an event detectable to its alarm."""
-        return self.timing.delay_samples / self.rate_hz
+        timing = self.timing
+        if self.tracking and (framing := self.framing(self.tracking)):
+            timing = framing.timing(self.layout, self.flat_run_samples, self.max_delay_s, timing.step_cells)
+        return timing.delay_samples / self.rate_hz
 
     def spectrum(self, active: Sequence[int] | None = None) -> Spectrum:
         chosen = self.active if active is None else active
         return Spectrum(self.covariance, self.recipe.estimator, self.recipe.order, self.layout, chosen)
 
-    def bank(self) -> Bank:
-        return Bank(self.layout, self.calibration, self.canceller.variance, self.false_alarms_per_hour)
+    def design(self, active: Sequence[int]) -> Canceller:
+        """The fixed filter for some of the active channels, or with other signatures."""
+        if self.recipe.separate and not self.signatures:
+            return design_separate(self.covariance, self.recipe, self.layout, active)
+        return design_canceller(self.spectrum(active), self.recipe, self.layout, self.signatures)
+
+    def short_time(self, active: Sequence[int]) -> ShortTime:
+        return ShortTime(self.covariance, self.layout, active, lambda: self.spectrum(active))
+
+    def tracking_filter(
+        self, tracking: Tracking, short_time: ShortTime, power: float = 1.0
+    ) -> TrackingFilter:
+        framing = self.framing(tracking)
+        assert framing is not None
+        return FILTERS[tracking](short_time, framing, self.layout, power)
 
     @cached_property
-    def _in_band(self) -> tuple[Array, Array, Array, Array]:
-        """For each bin: its frequency, the eigenvalues, the background's output, and a white event's."""
-        spectrum = self.spectrum()
-        grid = spectrum.grid(self.taps)
-        bins = np.flatnonzero(self.layout.in_band(grid.cycles))
-        bins = bins[np.argsort(grid.cycles[bins])]
-        values, vectors = (part[bins] for part in spectrum.eigen(grid))
-        response = grid.to_bins(self.filter.coefficients[:, :, spectrum.active], 0)[bins] / spectrum.gains
-        gains = np.sum(np.abs(response @ vectors) ** 2, axis=1) + np.finfo(float).tiny
-        fresh = self.calibration.weights[0] @ self.calibration.level_ratio
-        return (
-            grid.cycles[bins] * self.rate_hz,
-            values,
-            fresh * np.sum(gains * values, axis=1),
-            gains.sum(axis=1),
-        )
+    def thresholds(self) -> Thresholds:
+        """Of the fixed filter."""
+        spread = self.calibration.spread
+        suite = fixed_suite(self.layout, spread.weights, self.canceller.variance)
+        return Thresholds(suite, spread, self.false_alarms_per_hour)
+
+    @property
+    def is_extrapolated(self) -> bool:
+        """Whether the rate of false alarms rests on a guess: training was too short to show it, and too
+        unlike Gaussian noise for theory to stand in."""
+        spread = self.tracking_spread or self.calibration.spread
+        is_short = spread.samples / self.rate_hz * self.false_alarms_per_hour < 3600
+        return is_short and bool(spread.tail[:, :, 0].max() > 0 or spread.variance_ratio[:, :, 0].max() > 2)
+
+    def with_false_alarms(self, per_hour: float) -> "Model":
+        """The same model with its thresholds set for another rate of false alarms. It needs no samples."""
+        if not (isinstance(per_hour, numbers.Real) and 0 < float(per_hour) < math.inf):
+            raise InputError(f"false_alarms_per_hour is {per_hour!r}, expected a number above zero")
+        return replace(self, false_alarms_per_hour=float(per_hour))
+
+    @cached_property
+    def _response(self) -> Response:
+        if self.recipe.separate:
+            return separate_response(self.covariance, self.taps, list(self.active), self.layout)
+        level_ratio = self.calibration.spread.weights[0] @ self.calibration.level_ratio
+        return filter_response(self.filter, self.spectrum(), self.layout, level_ratio)
 
     def spectra(self) -> Spectra:
-        frequencies_hz, values, output, gain = self._in_band
-        cancellation = values.mean(axis=1) * gain / output
-        return Spectra(
-            frequencies_hz, 10 * np.log10(values[:, ::-1] / values.max()), 10 * np.log10(cancellation)
-        )
+        return self._response.spectra()
 
     @property
     def cancellation_db(self) -> float:
         """How far the background falls, against an event from anywhere that has the same spectrum."""
-        _, values, output, gain = self._in_band
-        return float(10 * np.log10(values.mean(axis=1) @ gain / output.sum()))
+        return self._response.cancellation_db
 
     @property
     def weakest_level_db(self) -> tuple[float, ...]:
-        """For each window, the level against the background at which such an event is found half the time."""
-        return tuple((10 * np.log10(self.bank().thresholds[:, 0]) - self.cancellation_db).tolist())
+        """For each window, the level against the background at which the fixed filter finds such an event."""
+        rise = self.thresholds.rise[:, :, 0].min(axis=0)
+        return tuple((10 * np.log10(rise) - self.cancellation_db).tolist())
 
     def check_input(
         self, channels: int, rate_hz: float, is_complex: bool, channel_names: Sequence[str] | None = None
@@ -219,41 +256,48 @@ class Model:
         return storage.read(cls, path, max_bytes, _check_consistent)
 
 
+def _spread_fits(spread: Spread, layout: Layout, copies: int) -> bool:
+    tests = 2, len(layout.windows_s), copies * len(layout.groups)
+    return (
+        spread.variance_ratio.shape == spread.tail.shape == tests
+        and spread.weights.shape == (len(layout.groups), layout.n_bands)
+        and bool(np.all(spread.variance_ratio > 0) and np.all(spread.tail >= 0))
+    )
+
+
 def _check_consistent(model: Model) -> None:
     """Raise ValueError for parts that cannot belong together, which would otherwise fail mid-stream."""
-    layout, canceller, calibration, channels = (
-        model.layout,
-        model.canceller,
-        model.calibration,
-        model.channels,
-    )
-    columns, tests = layout.n_bands + len(model.signatures), (len(layout.windows_s), len(layout.groups))
+    layout, canceller, calibration = model.layout, model.canceller, model.calibration
+    channels, columns = model.channels, layout.n_bands + len(model.signatures)
+    keys, places = model.fingerprints.keys, model.fingerprints.places
     positive = [
         *(canceller.level, canceller.variance, calibration.level_ratio, calibration.replay_ratio),
-        *(calibration.variance_ratio, calibration.skew_ratio, layout.windows_s, layout.rate_hz),
+        *(layout.windows_s, layout.rate_hz, layout.low_frames, np.diff(layout.low_frames), places[:, 1:]),
         *(layout.frame_samples, layout.cell_samples, model.false_alarms_per_hour, model.training_samples),
-        *(model.habits.flat_run_samples, model.recipe.order, model.recipe.taps, np.diff(layout.bin_edges)),
+        *(model.flat_run_samples, model.recipe.order, model.recipe.taps, np.diff(layout.bin_edges)),
     ]
+    if not all(np.all(np.asarray(value) > 0) for value in positive):
+        raise ValueError("its values are inconsistent")
     rules = {
-        "values": all(np.all(np.asarray(value) > 0) for value in positive),
         "channels": model.covariance.shape[1] == canceller.fir.shape[1] == model.q_perp.shape[0] == channels
-        and model.habits.landmark.shape[1:] == (channels,)
         and canceller.sensor_share.shape == (layout.n_bands, channels)
-        and len(model.channel_names or range(channels)) == channels
-        and bool(model.active)
-        and set(model.active) <= set(range(channels)),
+        and len(model.channel_names or range(channels)) == len(model.channel_states) == channels
+        and bool(model.active),
         "filter": canceller.fir.is_complex == layout.is_complex == model.covariance.is_complex
         and canceller.fir.first_lag <= 0 <= canceller.fir.last_lag
         and canceller.signatures == len(model.signatures) < canceller.fir.shape[0]
         and model.recipe.order <= model.covariance.last_lag,
         "bands": canceller.level.shape == canceller.variance.shape == (columns,)
         and calibration.level_ratio.shape == calibration.replay_ratio.shape == (layout.n_bands,)
-        and calibration.weights.shape == (len(layout.groups), layout.n_bands)
         and all(0 <= low < high <= layout.n_bands for low, high in layout.groups)
         and layout.bin_edges[-1] <= layout.frame_samples <= layout.cell_samples
         and layout.cell_samples % layout.frame_samples == 0,
-        "tests": calibration.variance_ratio.shape == calibration.skew_ratio.shape == tests
+        "tests": _spread_fits(calibration.spread, layout, 1)
+        and (model.tracking is None) == (model.tracking_spread is None)
+        and (model.tracking_spread is None or _spread_fits(model.tracking_spread, layout, 2))
+        and (model.tracking is None or model.framing(model.tracking) is not None)
         and layout.longest_samples <= model.training_samples,
+        "fingerprints": keys.shape[1:] == (FINGERPRINT_SAMPLES,) and places.shape == (len(keys), 3),
     }
     if broken := [name for name, holds in rules.items() if not holds]:
         raise ValueError(f"its {' and '.join(broken)} are inconsistent")

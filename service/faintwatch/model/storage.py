@@ -2,7 +2,7 @@
 
 `model.json` holds the format's name and version, and the model's fields as nested objects. An array
 appears there as the name of its `.npy` member. So the fields of the dataclasses in a model *are* the
-format: changing one needs a new version, and a migration in `read`.
+format: changing one needs a new version, and a step in `migration`.
 """
 
 import dataclasses
@@ -22,10 +22,11 @@ import numpy as np
 
 from faintwatch.atomic import replacing
 from faintwatch.errors import InputError
+from faintwatch.model.migration import MIGRATIONS
 from faintwatch.polymat.matrix import Array, PolyMatrix
 
 FORMAT = "faintwatch-model"
-VERSION = 1
+VERSION = 2
 MAX_BYTES = 1 << 30
 
 _INDEX = "model.json"
@@ -74,11 +75,11 @@ def _decode(kind: Any, value: Any, archive: zipfile.ZipFile) -> Any:
     if kind is PolyMatrix:
         return PolyMatrix(_array(archive, value["coefficients"]), value["first_lag"])
     if kind == Array:
-        return _array(archive, value)
+        return value if isinstance(value, np.ndarray) else _array(archive, value)
     if isinstance(kind, type) and dataclasses.is_dataclass(kind):
         hints = typing.get_type_hints(kind)
         return kind(**{name: _decode(hint, value[name], archive) for name, hint in hints.items()})
-    if origin is types.UnionType:
+    if origin in (types.UnionType, typing.Union):
         return None if value is None else _decode(arguments[0], value, archive)
     if origin is tuple:
         kinds = arguments[:1] * len(value) if arguments[-1] is Ellipsis else arguments
@@ -116,7 +117,10 @@ def read(kind: type[T], path: str | os.PathLike[str], max_bytes: int, check: Cal
                         "that this Faintwatch reads; upgrade Faintwatch"
                     )
                 else:
-                    model: T = _decode(kind, index["model"], archive)
+                    fields = index["model"]
+                    for version in range(index["version"], VERSION):
+                        fields = MIGRATIONS[version](fields, lambda name: _array(archive, name))
+                    model: T = _decode(kind, fields, archive)
                     check(model)
                     return model
         except (*_DAMAGE, OSError) as error:

@@ -22,6 +22,7 @@ Report = dict[str, Any]
 CSV_COLUMNS = (
     *("seq", "start_s", "stop_s", "time", "excess_db", "window_s", "band_low_hz", "band_high_hz"),
     *("signature", "start_sample", "stop_sample", "peak_sample", "id", "model", "channel_names"),
+    "chance_per_hour",
 )
 _CLIP_BYTES = 16 * 2**20
 

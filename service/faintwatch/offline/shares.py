@@ -15,6 +15,7 @@ from faintwatch import Detector, Model
 from faintwatch.detection.updates import Event, Notice
 from faintwatch.offline.overview import Overview
 from faintwatch.offline.serial import Step, scan_from
+from faintwatch.offline.tally import Tally
 from faintwatch.recordings.recording import Stored
 
 _SHARE_VALUES = 1 << 26
@@ -40,6 +41,8 @@ class Share:
     """Notices and ended events, from the lead-in on."""
     handover: int
     overview: Overview | None
+    tally: Tally
+    """Between its own two seams."""
 
     def is_in_event(self, sample: int) -> bool:
         return _idle_from(sample, self.updates) != sample
@@ -80,7 +83,13 @@ def scan_share(job: Job, start: int, stop: int) -> Share:
     memory = detector.memory_samples
     latest: dict[object, Event | Notice] = {}
     handover = job.recording.n_samples
-    for step in chain(lead_in, scan_from(job.recording, detector, overview)):
+    before, own = (
+        Tally.of(detector.health),
+        list(scan_from(job.recording, detector, overview, stop)) if stop < handover else [],
+    )
+    tally = Tally.of(detector.health)
+    for step in chain(lead_in, own, scan_from(job.recording, detector, overview)):
+        tally = tally if own else step.tally
         for update in step.updates:
             key = update.id if isinstance(update, Event) else len(latest)
             latest.pop(key, None)
@@ -90,7 +99,7 @@ def scan_share(job: Job, start: int, stop: int) -> Share:
         if idle is not None and idle + memory < step.reached:
             handover = idle
             break
-    return Share(list(latest.values()), handover, overview)
+    return Share(list(latest.values()), handover, overview, Tally(tally - before))
 
 
 def _idle_from(sample: int, updates: Sequence[Event | Notice]) -> int | None:
@@ -108,7 +117,7 @@ def join(
 ) -> Iterator[Step]:
     """The steps of one scan. `fetch(i, j)` gives the share from seam i to seam j."""
     reached = first = 0
-    share = fetch(0, 1)
+    share, tally = fetch(0, 1), Tally()
     while True:
         following = bisect_right(cuts, share.handover) - 1
         successor = fetch(following, following + 1) if share.handover < cuts[-1] else None
@@ -119,7 +128,10 @@ def join(
         if overview and share.overview:
             overview.merge(share.overview, reached, share.handover)
         stop = share.handover if successor else None
-        yield Step(share.handover, [update for update in share.updates if _is_within(update, reached, stop)])
+        tally = Tally(tally + share.tally)
+        yield Step(
+            share.handover, [update for update in share.updates if _is_within(update, reached, stop)], tally
+        )
         if successor is None:
             return
         reached, first, share = share.handover, following, successor

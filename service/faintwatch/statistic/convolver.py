@@ -146,3 +146,32 @@ class Convolver:
         ]
         blocks = self._back(np.concatenate(mixed, axis=1).transpose(2, 1, 0), size, axis=2)
         return np.asarray(blocks[:, :, hop : 2 * hop].reshape(self.outputs, -1))
+
+
+class SeparateConvolver:
+    """The same for a filter that takes each output from one channel, which needs no matrix products."""
+
+    def __init__(self, coefficients: Array) -> None:
+        self._channels = np.abs(coefficients).sum(axis=0).argmax(axis=1)
+        self._coefficients = coefficients[:, np.arange(len(self._channels)), self._channels].T
+        self._forward, self._back = (
+            (fft.fft, fft.ifft) if coefficients.dtype.kind == "c" else (fft.rfft, fft.irfft)
+        )
+        self.taps = self.size = len(coefficients)
+
+    def reset(self) -> None:
+        """It keeps nothing between calls."""
+
+    def process(self, x: Array, count: int | None = None, position: int | None = None) -> Array:
+        count = len(x) - self.taps + 1 if count is None else count
+        rows = x[len(x) - count - self.taps + 1 :].T[self._channels].astype(self._coefficients.dtype)
+        size = fft.next_fast_len(rows.shape[1], real=True)
+        y = self._back(self._forward(rows, size) * self._forward(self._coefficients, size), size)
+        return np.ascontiguousarray(y[:, self.taps - 1 : rows.shape[1]])
+
+
+def make_convolver(
+    coefficients: Array, partition_samples: int | None = None
+) -> Convolver | SeparateConvolver:
+    is_separate = np.count_nonzero(coefficients.any(axis=0)) == coefficients.shape[1] > 1
+    return SeparateConvolver(coefficients) if is_separate else Convolver(coefficients, partition_samples)

@@ -3,10 +3,12 @@
 The *columns* are the bands of the blind outputs taken together, then one for each signature's output.
 """
 
+import copy
+
 import numpy as np
 
 from faintwatch.polymat.matrix import Array, PolyMatrix
-from faintwatch.statistic.convolver import Convolver
+from faintwatch.statistic.convolver import make_convolver
 from faintwatch.statistic.layout import Layout
 
 _BATCH_SAMPLES = 1 << 16
@@ -20,7 +22,7 @@ class EnergyMeter:
     def __init__(
         self, fir: PolyMatrix, layout: Layout, signatures: int = 0, partition_samples: int | None = None
     ) -> None:
-        self.convolver = Convolver(fir.coefficients, partition_samples)
+        self.convolver = make_convolver(fir.coefficients, partition_samples)
         self.lead_samples, self.lag_samples = -fir.first_lag, fir.last_lag
         self._layout = layout
         self._blind = fir.shape[0] - signatures
@@ -29,14 +31,53 @@ class EnergyMeter:
         self._bands = (
             np.repeat(layout.membership, 2 if layout.is_complex else 1, axis=1) / layout.cell_samples
         )
+        self.reset()
+
+    def twin(self) -> "EnergyMeter":
+        """Another meter with the same filter, to measure with while this one keeps its place."""
+        other = copy.copy(self)
+        other.convolver = copy.copy(self.convolver)
+        other.reset()
+        return other
+
+    def reset(self) -> None:
+        """Forget the last call, so that the next one does not follow on from it."""
+        self.convolver.reset()
+        self._next_position: int | None = None
+        self._last_sums = np.zeros((self._blind, 0), np.float32)
 
     def process(self, x: Array, count: int | None = None, position: int | None = None) -> Array:
-        """Mean power per sample, (n_columns, n_cells), of whole cells of the convolver's output."""
+        """Mean power per sample, (n_columns, n_cells), of whole cells of the convolver's output.
+
+        `position` numbers the first output. The low bands start from rest unless it follows on.
+        """
+        return self._energy(self.convolver.process(x, count, position), position)
+
+    def _low_bands(self, frame_sums: Array, follows_on: bool) -> Array:
+        """(n_low_bands, n_frames), from the transform's first bin, (K, n_frames)."""
+        longest, count = self._layout.low_frames[-1], frame_sums.shape[1]
+        earlier = self._last_sums if follows_on else np.zeros((self._blind, longest), np.float32)
+        sums = np.concatenate([earlier, frame_sums], axis=1)
+        self._last_sums = sums[:, -longest:].copy()
+        energy = np.empty((len(self._layout.low_frames), count), np.float32)
+        total, summed = sums[:, longest:].copy(), 1
+        for row, frames in zip(energy, self._layout.low_frames, strict=True):
+            for back in range(summed, frames):
+                total += sums[:, longest - back : -back]
+            summed = frames
+            np.einsum("kf,kf->f", total, total, out=row)
+            row /= frames * self._layout.cell_samples
+        return energy
+
+    def _energy(self, y: Array, position: int | None) -> Array:
         layout = self._layout
-        y = self.convolver.process(x, count, position)
+        follows_on = position is not None and position == self._next_position
+        self._next_position = None if position is None else position + y.shape[1]
         bins = (y.reshape(len(y), -1, layout.frame_samples) @ self._transform).view(np.float32)
         blind = bins[: self._blind]
         energy = self._bands @ np.einsum("kfb,kfb->fb", blind, blind).T
+        if layout.low_frames:
+            energy = np.concatenate([energy, self._low_bands(blind[:, :, 0], follows_on)])
         if self._blind < len(y):
             known = np.square(bins[self._blind :]) @ self._bands.sum(axis=0)
             energy = np.concatenate([energy, known])
@@ -50,8 +91,9 @@ class EnergyMeter:
         cell = self._layout.cell_samples
         stop -= (stop - start) % cell
         batch = -(-_BATCH_SAMPLES // cell) * cell
-        parts = [
-            self.process(x[low - self.lag_samples : min(low + batch, stop) + self.lead_samples])
-            for low in range(start, stop, batch)
-        ]
+        parts = []
+        self.reset()
+        for low in range(start, stop, batch):
+            y = self.convolver.process(x[low - self.lag_samples : min(low + batch, stop) + self.lead_samples])
+            parts.append(self._energy(y, low))
         return np.concatenate(parts, axis=1)

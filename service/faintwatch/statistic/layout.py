@@ -3,6 +3,9 @@
 The filter's output is cut into *cells* of time, and each cell's energy into *bands*. A *group* is a run
 of neighbouring bands, and a *test* is the mean energy of one group over one window of cells. Because the
 output is white, a short transform with no taper is enough to split the bands, and loses no energy.
+
+After those equal bands come the *low bands*, which reach up from zero and get ever narrower. They overlap the
+first band, and are there because seismic and infrasound events often fill a small part of it.
 """
 
 import math
@@ -18,6 +21,7 @@ _MOST_BINS = 16
 _STEPS_PER_WINDOW = 8
 # A sub-band test with fewer real degrees of freedom per output than this gains nothing over a wider one.
 _LEAST_FREEDOM = 12
+_LOW_FRAMES = (1, 3, 8)
 
 
 @dataclass(frozen=True)
@@ -35,10 +39,21 @@ class Layout:
     """Band b holds the transform's bins from bin_edges[b] up to bin_edges[b + 1]."""
     groups: tuple[tuple[int, int], ...]
     """Half-open ranges of bands. The first is the whole band."""
+    low_frames: tuple[int, ...]
+    """For each low band, the number of frames whose sum it takes."""
+
+    @property
+    def equal_bands(self) -> int:
+        """How many bands share out the whole band between them."""
+        return len(self.bin_edges) - 1
 
     @property
     def n_bands(self) -> int:
-        return len(self.bin_edges) - 1
+        return self.equal_bands + len(self.low_frames)
+
+    @property
+    def band_share(self) -> float:
+        return band_share(self.rate_hz, self.is_complex, self.band_hz)
 
     @cached_property
     def window_cells(self) -> tuple[int, ...]:
@@ -46,8 +61,8 @@ class Layout:
 
     @cached_property
     def stride_cells(self) -> tuple[int, ...]:
-        """How often each window is tested."""
-        return tuple(max(1, cells // _STEPS_PER_WINDOW) for cells in self.window_cells)
+        """How often each window is tested: a power of two near an eighth of its length."""
+        return tuple(1 << max(0, (cells // 6).bit_length() - 1) for cells in self.window_cells)
 
     @property
     def shortest_samples(self) -> int:
@@ -68,15 +83,36 @@ class Layout:
 
     @cached_property
     def membership(self) -> Array:
-        """(n_bands, n_bins): 1 where the bin belongs to the band."""
-        return np.repeat(np.eye(self.n_bands, dtype=np.float32), np.diff(self.bin_edges), axis=1)
+        """(equal_bands, n_bins): 1 where the bin belongs to the band."""
+        return np.repeat(np.eye(self.equal_bands, dtype=np.float32), np.diff(self.bin_edges), axis=1)
+
+    @cached_property
+    def group_bins(self) -> Array:
+        """(n_groups,): each group's width, in bins of the transform."""
+        widths = np.concatenate([np.diff(self.bin_edges), 1 / np.array(self.low_frames)])
+        return np.array([widths[low:high].sum() for low, high in self.groups])
+
+    def band_variance(self, responses: Array, power: Array, squares: Array) -> Array:
+        """(n_bands,): for Gaussian noise, the variance of a band's energy over its level, times the samples.
+
+        `responses` come from `band_responses`. At each of their frequencies, `power` is the trace of the
+        output's spectrum, and `squares` the sum of its entries' squares.
+        """
+        levels = (responses @ power) ** 2 / len(power)
+        variance = responses @ squares / levels
+        # A low band is one sum in each frame, so its variance follows from that sequence's autocorrelation.
+        for band in range(self.equal_bands, self.n_bands):
+            spectrum = responses[band] * power
+            lags = np.fft.irfft(spectrum)[: len(power) - 1 : self.frame_samples]
+            one_output = self.frame_samples * (2 * np.sum((lags / lags[0]) ** 2) - 1)
+            variance[band] = one_output * (responses[band] ** 2 @ squares) / (spectrum @ spectrum)
+        return np.asarray(variance * (1 if self.is_complex else 2))
 
     @cached_property
     def in_use(self) -> Array:
         """(n_windows, n_groups): which tests are run."""
-        bins = np.array([self.bin_edges[high] - self.bin_edges[low] for low, high in self.groups])
         frames = np.array(self.window_cells) * self.cell_samples // self.frame_samples
-        used: Array = np.outer(frames, bins) * (2 if self.is_complex else 1) >= _LEAST_FREEDOM
+        used: Array = np.outer(frames, self.group_bins) * (2 if self.is_complex else 1) >= _LEAST_FREEDOM
         used[:, 0] = True
         return used
 
@@ -88,15 +124,20 @@ class Layout:
         """(n_bands, n_frequencies): the share of a tone's power that lands in each band."""
         size = 1 << (16 * self.frame_samples).bit_length()
         response = np.abs(np.fft.ifft(self.transform, size, axis=0, norm="forward")) ** 2 / self.frame_samples
-        return np.asarray(self.membership @ response[np.round(cycles * size).astype(int) % size].T)
+        equal = self.membership @ response[np.round(cycles * size).astype(int) % size].T
+        frames = np.array(self.low_frames)[:, np.newaxis]
+        low = frames * (np.sinc(cycles * frames * self.frame_samples) / np.sinc(cycles)) ** 2
+        return np.concatenate([equal, low])
 
     def group_band_hz(self, group: int) -> tuple[float, float]:
-        """The frequencies of a group. Groups past the last are signatures, which take the whole band."""
-        low, high = self.groups[group if group < len(self.groups) else 0]
+        low, high = self.groups[group]
+        if low >= self.equal_bands:
+            top_hz = self.rate_hz / 2 / self.frame_samples / self.low_frames[low - self.equal_bands]
+            return self.band_hz[0], top_hz
         edges = self._cycles(np.array([self.bin_edges[low], self.bin_edges[high]]) - 0.5) * self.rate_hz
         return (
             self.band_hz[0] if low == 0 else float(edges[0]),
-            self.band_hz[1] if high == self.n_bands else float(edges[1]),
+            self.band_hz[1] if high == self.equal_bands else float(edges[1]),
         )
 
     def _cycles(self, bins: Array) -> Array:
@@ -143,6 +184,12 @@ def plan_layout(
     ]
     ranges = [(round(low * n_bands / 8), round(high * n_bands / 8)) for low, high in eighths]
     groups = tuple(dict.fromkeys((low, high) for low, high in ranges if low < high))
+    low_frames = tuple(
+        frames
+        for frames in _LOW_FRAMES
+        if not is_complex and 2 * band_hz[0] < spacing_hz / frames < band_hz[1] / 2 and edges[0] == 0
+    )
+    groups += tuple((n_bands + index, n_bands + index + 1) for index in range(len(low_frames)))
     return Layout(
         rate_hz,
         is_complex,
@@ -152,4 +199,5 @@ def plan_layout(
         frames * frame_samples,
         tuple(edges.tolist()),
         groups,
+        low_frames,
     )

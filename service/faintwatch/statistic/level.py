@@ -1,99 +1,99 @@
-"""The background level of each column, followed slowly.
+"""The long reference: each column's mean energy over the last sixteen ticks in which it was quiet.
 
-The level is constant over a *tick* of cells, and comes only from cells older than `delay_cells`. By then
-the detector has decided whether they belong to an event, so a burst cannot raise its own threshold.
+It is constant over a *tick* of cells, and comes only from cells older than `delay_cells`. By then the
+detector has decided whether they belong to an event, so a burst cannot raise its own threshold.
 """
 
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout
 
-# The time constant, in windows. Following the level adds about 1 / this to a window's variance.
-_LONGEST_WINDOWS = 8
-_SHORTEST_WINDOWS = 48
-# Machines and weather dip for seconds and come back. The level keeps this share of its mean over that long.
-_DIP_S, _DIP_SHARE = 3.0, 0.8
+_TICKS = 16
+# In robust standard deviations: a block that is left out of a first estimate, as an event.
+_OUTLIER = 4.0
+MAD_TO_DEVIATION = 1.4826
+_TINY = 1e-30
 
 
 class Levels(NamedTuple):
+    """The level in force from each of the cells `starts` on. The first of them holds for earlier cells
+    too."""
+
+    starts: Array
     level: Array
     """(n_columns, n)."""
     support_cells: Array
     """(n,): how many cells each estimate rests on."""
 
 
+def tick_cells(layout: Layout) -> int:
+    return max(layout.window_cells[-1], 4 * layout.window_cells[0])
+
+
 def memory_cells(layout: Layout) -> int:
-    return max(_LONGEST_WINDOWS * layout.window_cells[-1], _SHORTEST_WINDOWS * layout.window_cells[0])
+    return _TICKS * tick_cells(layout)
 
 
-def _smooth(rows: Array, decay: float) -> None:
-    """y[n] = decay y[n - 1] + x[n] along each row, in place. scipy.signal would take a second to import."""
-    bands = np.empty((2, rows.shape[1]), order="F")
-    bands[1] = -decay
-    rows[:] = lapack.dtbtrs(bands, rows.T, uplo="L", diag="U", overwrite_b=True)[0].T
+def robust_level(energy: Array, block_cells: int) -> Array:
+    """The mean of each row of `energy` over the blocks in which nothing stands out."""
+    count = max(1, energy.shape[1] // block_cells)
+    whole = energy[:, : energy.shape[1] // count * count]
+    blocks = whole.reshape(len(energy), count, -1).mean(axis=2, dtype=float) + _TINY
+    totals = np.mean(blocks / np.median(blocks, axis=1, keepdims=True), axis=0)
+    middle = np.median(totals)
+    limit = middle + max(_OUTLIER * MAD_TO_DEVIATION * np.median(np.abs(totals - middle)), 0.3 * middle)
+    return np.asarray(blocks[:, totals <= limit].mean(axis=1))
 
 
-class LevelTracker:
-    """Three smoothers. The second smooths the first, and their ratio gives the trend, which keeps a slow rise
-    from building a lag. A fall is not extrapolated, and the slower third holds the level up through a dip,
-    since the way back up would raise an alarm.
-    """
+class LongLevel:
+    """Starts from `level`, which rests on `support_cells`, and learns from cell `start` on."""
 
-    def __init__(self, layout: Layout, wait_cells: int, level: Array, support_cells: float) -> None:
-        memory = self._memory = memory_cells(layout)
-        self.tick_cells = max(1, memory // 8)
-        self.delay_ticks = -(-(layout.window_cells[-1] + wait_cells) // self.tick_cells)
-        dip = max(memory, _DIP_S * layout.rate_hz / layout.cell_samples)
-        self._decays = 1 - self.tick_cells / np.array([memory, memory, dip])
-        self._ones = np.ones(self.tick_cells, np.float32)
-        self._foresight = 1 + self.delay_ticks * self.tick_cells / memory
-        self.reset(level, support_cells)
+    def __init__(
+        self, layout: Layout, wait_cells: int, level: Array, support_cells: float, start: int
+    ) -> None:
+        self._tick = tick_cells(layout)
+        self.delay_cells = layout.window_cells[-1] + wait_cells
+        self.learned = start
+        """Every whole tick before this cell has been taken in."""
+        # A column for each tick: the energies' sums, then the number of quiet cells.
+        self._sums = (np.append(level, 1.0) * support_cells)[:, np.newaxis]
+        self._ahead = self._sums[:, :0]
+        self._estimate()
 
-    def reset(self, level: Array, support_cells: float) -> None:
-        # A row for each smoother: its weighted sum for every column, then its total weight.
-        first = np.append(level, 1.0) * min(support_cells, self._memory)
-        self._state = np.stack([first, first * first[-1] / self.tick_cells, first])
+    def _estimate(self) -> None:
+        total = self._sums.sum(axis=1, keepdims=True)
+        self.now = Levels(np.zeros(1, int), total[:-1] / total[-1] + _TINY, total[-1])
 
     def rescale(self, ratio: Array) -> None:
-        self._state[:, :-1] *= ratio
+        self._sums[:-1] *= ratio[:, np.newaxis]
+        self._estimate()
 
-    @property
-    def now(self) -> Levels:
-        return self._estimate(self._state[:, :, np.newaxis])
+    def due_cells(self, stop: int) -> int:
+        """How many cells from `learned` on are taken in by the time that `stop` is reached."""
+        return max(0, (stop - self.delay_cells - self.learned) // self._tick) * self._tick
 
-    def follow(self, energy: Array, learnable: Array) -> tuple[Levels, Array]:
-        """The levels now and after each tick of `energy`, (n_columns, n_cells), and the states behind them.
+    def follow(self, energy: Array, quiet: Array) -> Levels:
+        """The levels that the due cells, (n_columns, n_cells), lead to. Nothing is kept until `keep`."""
+        ahead = np.empty((len(energy) + 1, len(quiet) // self._tick))
+        counted = energy if quiet.all() else energy * quiet
+        ahead[:-1] = counted.reshape(len(energy), -1, self._tick) @ np.ones(self._tick, np.float32)
+        ahead[-1] = quiet.reshape(-1, self._tick).sum(axis=1)
+        self._ahead = ahead
+        # Time stands still while nothing is quiet, so that a long event does not wear the level away.
+        used = np.flatnonzero(ahead[-1])
+        held = self._sums.shape[1]
+        padded = np.concatenate([np.zeros((len(ahead), _TICKS - held)), self._sums, ahead[:, used]], axis=1)
+        totals = np.lib.stride_tricks.sliding_window_view(padded, _TICKS, axis=1) @ np.ones(_TICKS)
+        starts = self.learned + self.delay_cells + self._tick * np.concatenate([[0], used + 1])
+        return Levels(starts, totals[:-1] / totals[-1] + _TINY, totals[-1])
 
-        Nothing is kept until one of those states is given to `keep`.
-        """
-        if not learnable.all():
-            energy = energy * learnable
-        sums = np.empty((len(energy) + 1, len(learnable) // self.tick_cells))
-        sums[:-1] = energy.reshape(len(energy), -1, self.tick_cells) @ self._ones
-        sums[-1] = learnable.reshape(-1, self.tick_cells) @ self._ones
-        # Time stands still while nothing can be learned, so that a long event does not wear the level away.
-        used = None if sums[-1].all() else sums[-1] > 0
-        if used is not None:
-            sums = sums[:, used]
-        states = np.empty((3, len(sums), sums.shape[1] + 1))
-        states[:, :, 0] = self._state
-        states[::2, :, 1:] = sums
-        _smooth(states[0], self._decays[0])
-        states[1, :, 1:] = states[0, :, 1:]
-        _smooth(states[1], self._decays[1])
-        _smooth(states[2], self._decays[2])
-        if used is not None:
-            states = states[:, :, np.concatenate([[0], np.cumsum(used)])]
-        return self._estimate(states), states
-
-    def keep(self, state: Array) -> None:
-        self._state = state.copy()
-
-    def _estimate(self, states: Array) -> Levels:
-        first, second, slow = np.maximum(states[:, :-1] / states[:, -1:], 1e-38)
-        level = np.maximum(first * np.maximum(first / second, 1) ** self._foresight, _DIP_SHARE * slow)
-        return Levels(level, states[0, -1])
+    def keep(self, stop: int) -> None:
+        """Take in as much of what was last followed as is due by cell `stop`."""
+        if cells := self.due_cells(stop):
+            ticks = self._ahead[:, : cells // self._tick]
+            self._sums = np.concatenate([self._sums, ticks[:, ticks[-1] > 0]], axis=1)[:, -_TICKS:]
+            self.learned += cells
+            self._estimate()

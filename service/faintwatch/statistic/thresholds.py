@@ -1,130 +1,87 @@
-"""From a rate of false alarms to a threshold for every test.
+"""The ratio over each reference at which a test raises an alarm, and how rare a given ratio is."""
 
-A test's value is its window's energy over the background level, less one. Its distribution is taken as
-Pearson type III: a gamma distribution, as for Gaussian noise, but with a free skew for heavier tails.
-"""
-
-from dataclasses import dataclass
+import math
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
 from faintwatch.polymat.matrix import Array
-from faintwatch.statistic.layout import Layout
+from faintwatch.statistic.budget import threshold_deviations
+from faintwatch.statistic.spread import TAIL_START, Spread
+from faintwatch.statistic.suite import LONG, SHORT, Suite
 
-# Of each window's false alarms, the whole band gets this share, and the sub-bands the rest.
-_WHOLE_BAND_SHARE = 0.6
-# Of all false alarms, the signatures together get this share.
-_SIGNATURE_SHARE = 0.5
-# Windows share the false alarms equally, but one that would span more than this many of them gets fewer,
-# or its alarms would run into the others.
-_MOST_ALARMS_PER_WINDOW = 0.02
-# A span vouches for rates at which it would hold this many alarms. Below that, in a restless background, ten
-# times fewer alarms take a threshold 10 ** _POWER_LAW times as high. Impulses make the law steeper,
-# by up to _IMPULSE_LAW for a test whose skew is 1 more than that of steady noise.
+# The ceiling lies as far above the threshold for steady noise as that lies above the reference, but 3 dB at
+# most, and is itself between 2 and 10 dB. These were chosen on recordings of a city, a glacier and a factory.
+_MOST_HEADROOM, _CEILING_RANGE = math.log(10**0.3), (math.log(10**0.2), math.log(10**1.0))
+# A span shows the rates at which it would hold this many alarms.
 _SUPPORTED_ALARMS = 3.0
-_POWER_LAW, _IMPULSE_LAW = 0.17, 0.25
-# Over many decades the law is itself a guess, and must not make the detector deaf.
-_MOST_STRETCH = 4.5
-_SCORES = np.linspace(2.0, 12.0, 501)
+# Shares of a test's false alarms, for the more and the less sensitive reference.
+_BETTER_SHARE, _WORSE_SHARE = 0.75, 0.15
+# The long reference is trusted while the short one is no more than this many standard deviations above it.
+_AGREEMENT = 2.0
+_RATES_PER_HOUR = 10.0 ** np.arange(-12, 8)
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """How the tests behaved on samples that did not fit the filter, relative to Gaussian theory.
+def ceiling(core: Array) -> Array:
+    """The logarithm of a rise that is well clear of noise whose threshold is `core`.
 
-    Being relative, it carries over to a filter that is redesigned without new data.
+    Frequent is not false: such a burst is an event however often they come, so no tail is followed beyond it.
     """
-
-    level_ratio: Array
-    """(n_bands,): the level on fresh samples over the level that the covariance predicts."""
-    replay_ratio: Array
-    """(n_bands,): the level on fresh samples over the level on the training samples themselves."""
-    weights: Array
-    """(n_groups, n_bands): each row sums to 1."""
-    variance_ratio: Array
-    """(n_windows, n_groups)."""
-    skew_ratio: Array
-    """(n_windows, n_groups): the skew over that of a gamma distribution of the same variance."""
-    restlessness: float
-    """From 0 for steady noise to 1 for a background that surely wanders, or is impulsive."""
-    samples: int
-
-    def for_signatures(self, values: Array, signatures: int) -> Array:
-        """Extend per-band `values` to the signatures' columns, which behave like the whole band."""
-        return np.concatenate([values, np.full(signatures, self.weights[0] @ values)])
+    return np.asarray(np.maximum(core, (core + np.minimum(core, _MOST_HEADROOM)).clip(*_CEILING_RANGE)))
 
 
-def pearson_quantile(tail: Array | float, skew: Array) -> Array:
-    """The value, in standard deviations above the mean, that is exceeded with probability `tail`."""
-    shape = 4 / np.maximum(skew, 1e-3) ** 2
-    return np.asarray((special.gammainccinv(shape, tail) - shape) / np.sqrt(shape))
+class Thresholds:
+    """Arrays of shape (2, n_windows, n_tests) hold the LONG and the SHORT reference."""
 
+    def __init__(self, suite: Suite, spread: Spread, false_alarms_per_hour: float) -> None:
+        self.suite, self.spread = suite, spread.for_suite(suite)
+        self.false_alarms_per_hour = false_alarms_per_hour
+        self._scale = np.sqrt(self.spread.variance_ratio)
+        self.deviation = self._scale * suite.deviation
+        """The standard deviation of a window's logarithm against its reference."""
+        is_better = self.deviation == self.deviation.min(axis=0)
+        self._shares = suite.shares * np.where(is_better, _BETTER_SHARE, _WORSE_SHARE)
+        layout, hours = suite.layout, max(spread.samples, 1) / suite.layout.rate_hz / 3600
+        self._supported = threshold_deviations(layout, self._shares, _SUPPORTED_ALARMS / hours)
+        self._heaviest = self.spread.heavy_tail
+        self.rise = self.rise_at(false_alarms_per_hour)
+        """A window passes if it exceeds its reference by this share. Infinite for tests that are not run."""
+        self.agreement = np.exp(_AGREEMENT * self._scale[LONG] / np.sqrt(suite.freedom[1][SHORT]))
+        """(n_windows, n_tests): the most that the short reference may be of the long one."""
+        self.factors = np.concatenate([1 / self.rise, self.agreement[np.newaxis]]).swapaxes(1, 2)
+        self.factors = np.ascontiguousarray(self.factors, np.float32)
+        """(3, n_tests, n_windows): the inverses of `rise`, and `agreement`, as scoring wants them."""
 
-def threshold_deviations(
-    layout: Layout, calibration: Calibration, skew: Array, skew_ratio: Array, false_alarms_per_hour: float
-) -> Array:
-    """(n_windows, n_groups + signatures): the thresholds in standard deviations; infinite for unused tests.
+    def rise_at(self, false_alarms_per_hour: float) -> Array:
+        suite = self.suite
+        deviations = threshold_deviations(suite.layout, self._shares, false_alarms_per_hour)
+        core = self._scale * suite.to_log_ratio(deviations)
+        heavy = core + self.deviation * self.spread.tail * (deviations**2 - TAIL_START**2)
+        # Beyond what its span could show, no band is trusted to have a lighter tail than the heaviest.
+        unseen = np.maximum(0, deviations**2 - self._supported**2)
+        heavy += self.deviation * (self._heaviest - self.spread.tail).clip(0) * unseen
+        if not self.spread.is_impulsive:
+            heavy = np.minimum(heavy, ceiling(core))
+        return np.where(suite.shares > 0, np.expm1(np.minimum(heavy, 60)), np.inf)
 
-    Steady noise can be extrapolated with its own distribution. A restless background is made of
-    rarer things than a short span can show, so beyond what the span supports, its tail follows a power law.
-    """
-    signatures = skew.shape[1] - len(layout.groups)
+    @property
+    def is_swelling(self) -> bool:
+        """Whether the level moves so much that the recent past is the better reference."""
+        return bool(self.deviation[SHORT, 0, 0] < self.deviation[LONG, 0, 0])
 
-    def at(rate_per_hour: float) -> Array:
-        return pearson_quantile(_tail_probabilities(layout, signatures, rate_per_hour), skew)
+    @property
+    def in_deviations(self) -> Array:
+        """(n_windows,): the whole band's lower threshold, in standard deviations of the background."""
+        return np.asarray((self.rise / self.deviation)[:, :, 0].min(axis=0))
 
-    supported = _SUPPORTED_ALARMS * 3600 * layout.rate_hz / calibration.samples
-    if calibration.restlessness == 0 or false_alarms_per_hour >= supported:
-        return at(false_alarms_per_hour)
-    law = _POWER_LAW + _IMPULSE_LAW * np.minimum(1, skew - skew / skew_ratio)
-    stretch = np.minimum(
-        (supported / false_alarms_per_hour) ** (law * calibration.restlessness), _MOST_STRETCH
-    )
-    return np.asarray(np.maximum(at(false_alarms_per_hour), at(supported) * stretch))
+    @cached_property
+    def _by_rate(self) -> tuple[Array, Array]:
+        rates = np.unique(np.append(_RATES_PER_HOUR, self.false_alarms_per_hour))
+        return np.log(rates), np.log1p(np.stack([self.rise_at(rate) for rate in rates]))
 
-
-def _crossings_per_test(window_cells: int, stride_cells: int) -> Array:
-    """For each of `_SCORES`, the chance that one evaluation of a test begins a new run above it.
-
-    Overlapping windows exceed a level together. This is Siegmund's correction for a moving sum.
-    """
-    step = _SCORES**2 * stride_cells / window_cells
-    half = np.sqrt(step / 2)
-    density = np.exp(-(half**2) / 2) / np.sqrt(2 * np.pi)
-    overshoot = (special.ndtr(half) - 0.5) / half / (half * special.ndtr(half) + density)
-    return np.asarray(special.ndtr(-_SCORES) * step * overshoot)
-
-
-def _shares(layout: Layout, signatures: int, per_cell: float) -> Array:
-    widths = np.array([high - low for low, high in layout.groups], float)
-    blind = np.where(layout.in_use, np.sqrt(widths), 0.0)
-    blind[:, 0] = 0
-    rest = blind.sum(axis=1)
-    blind[:, 0] = np.where(rest > 0, rest * _WHOLE_BAND_SHARE / (1 - _WHOLE_BAND_SHARE), 1)
-    blind /= blind.sum(axis=1, keepdims=True)
-    if signatures:
-        known = np.full((len(blind), signatures), _SIGNATURE_SHARE / signatures)
-        blind = np.hstack([blind * (1 - _SIGNATURE_SHARE), known])
-    windows = np.minimum(1, _MOST_ALARMS_PER_WINDOW / (per_cell * np.array(layout.window_cells)))
-    return np.asarray(blind * (windows / windows.sum())[:, np.newaxis])
-
-
-def _tail_probabilities(layout: Layout, signatures: int, false_alarms_per_hour: float) -> Array:
-    """(n_windows, n_groups + signatures): each evaluation's chance to pass its threshold; 0 if unused."""
-    per_cell = false_alarms_per_hour / 3600 / layout.rate_hz * layout.cell_samples
-    shares = _shares(layout, signatures, per_cell)
-    # Tests of neighbouring windows and bands, correlated by about 0.7, often fire on the same noise, and
-    # then make one event between them.
-    neighbours = 2.0 * (len(shares) > 1) + 3.0 * (len(layout.groups) > 1) + 1.0 * (signatures > 0)
-    shared = 1 + neighbours * special.ndtr(-0.42 * _SCORES)
-    tails = np.zeros_like(shares)
-    for tail, share, cells, stride in zip(
-        tails, shares, layout.window_cells, layout.stride_cells, strict=True
-    ):
-        events_per_cell = _crossings_per_test(cells, stride) / stride / shared
-        used = share > 0
-        tail[used] = special.ndtr(
-            -np.interp(-np.log(per_cell * share[used]), -np.log(events_per_cell), _SCORES)
-        )
-    return tails
+    def chance_per_hour(self, rise: Array) -> float:
+        """The lowest rate of false alarms at which any of `rise`, (2, n_windows, n_tests), would pass."""
+        log_rates, table = self._by_rate
+        margins = np.log1p(np.maximum(rise, 0)) - table
+        best = margins.reshape(len(table), -1).max(axis=1)
+        return math.exp(np.interp(0, np.maximum.accumulate(best), log_rates))

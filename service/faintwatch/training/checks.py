@@ -18,18 +18,14 @@ _MOST_WINDOWS = 16
 _SHORTEST_IN_SPAN, _DEFAULT_IN_SPAN, _LONGEST_IN_SPAN = 24, 20, 8
 _SAMPLES_PER_CHANNEL = 32
 _SAMPLES_PER_TAP = 6
-_BATCH_SAMPLES = 1 << 16
+_MOST_NAMED = 12
 
 
 def name_channels(channels: Sequence[int], names: Sequence[str] | None) -> str:
-    """Channels as users count them, from 1 or by name, beside their index in an array."""
-    labels = ", ".join(names[channel] if names else str(channel + 1) for channel in channels)
-    indices = ", ".join(map(str, channels))
-    return (
-        f"channels {labels} (indices {indices})"
-        if len(channels) > 1
-        else f"channel {labels} (index {indices})"
-    )
+    """Channels as users count them: from 1, or by name."""
+    labels = [names[channel] if names else str(channel + 1) for channel in channels[:_MOST_NAMED]]
+    more = f" and {len(channels) - _MOST_NAMED} more" if len(channels) > _MOST_NAMED else ""
+    return f"channel{'s' * (len(channels) > 1)} {', '.join(labels)}{more}"
 
 
 def positive(name: str, value: object) -> float:
@@ -39,8 +35,10 @@ def positive(name: str, value: object) -> float:
 
 
 def as_samples(x: ArrayLike, channels: int | None = None) -> Array:
-    """x as an (n_samples, n_channels) array of numbers, without a copy."""
+    """x as an (n_samples, n_channels) array of numbers. It is copied only to turn a mask into NaN."""
     samples = np.asarray(x)
+    if isinstance(x, np.ma.MaskedArray) and samples.dtype.kind in "iufc" and np.ma.getmaskarray(x).any():
+        samples = np.where(np.ma.getmaskarray(x), np.nan, samples)
     if samples.dtype.kind not in "iufc":
         raise InputError(f"samples have type {samples.dtype}, expected real or complex numbers")
     if samples.ndim != 2 or channels not in (None, samples.shape[1]):
@@ -108,59 +106,17 @@ def longest_default_window_s(n_samples: int, rate_hz: float, max_delay_s: float 
     return min(n_samples / rate_hz / _DEFAULT_IN_SPAN, max_delay_s or math.inf)
 
 
-def samples_needed(
-    channels: int, share: float, windows_samples: Sequence[float], taps: int
-) -> tuple[int, str]:
-    """The shortest span that can be trained on, and what else would help. `share` is the band's."""
+def samples_needed(windows_samples: Sequence[float], taps: int) -> tuple[int, str]:
+    """The fewest samples that can be trained on, and what else would help."""
     needs = {
         "shorten the shortest window": _SHORTEST_IN_SPAN * windows_samples[0],
         "shorten the longest window": _LONGEST_IN_SPAN * windows_samples[-1],
-        "use fewer channels" if share == 1 else "widen the band": _SAMPLES_PER_CHANNEL * channels / share,
         "use fewer taps": _SAMPLES_PER_TAP * taps,
     }
     remedy = max(needs, key=lambda key: needs[key])
     return math.ceil(needs[remedy]), remedy
 
 
-def check_alive(x: Array, names: Sequence[str] | None) -> None:
-    bad = np.flatnonzero(~np.isfinite(x).all(axis=0)).tolist()
-    if bad:
-        first = int(np.argmin(np.isfinite(x[:, bad[0]])))
-        raise InputError(
-            f"{name_channels(bad, names)}: non-finite values (NaN or infinite), first at sample {first} of "
-            "the training span; choose a span without them, or leave the channel out"
-        )
-    flat = np.flatnonzero(2 * np.count_nonzero(x == x[len(x) // 2], axis=0) > 1.9 * len(x)).tolist()
-    if flat:
-        raise InputError(
-            f"{name_channels(flat, names)}: flat (constant) over the training span; "
-            "check the sensor, or leave the channel out"
-        )
-
-
-def centred(x: Array, usable: Array, names: Sequence[str] | None) -> Array:
-    """The usable rows less their mean, and zeros for the rest, in single precision. Refuses duplicates."""
-    is_complex = x.dtype.kind == "c"
-    mean = (x if usable.all() else x[usable]).mean(axis=0, dtype=np.complex128 if is_complex else np.float64)
-    result = np.empty(x.shape, np.complex64 if is_complex else np.float32)
-    products = np.zeros((x.shape[1], x.shape[1]), mean.dtype)
-    for start in range(0, len(x), _BATCH_SAMPLES):
-        batch = x[start : start + _BATCH_SAMPLES] - mean
-        batch[~usable[start : start + _BATCH_SAMPLES]] = 0
-        products += batch.T @ batch.conj()
-        with np.errstate(over="ignore"):
-            result[start : start + _BATCH_SAMPLES] = batch
-    scale = np.sqrt(np.diagonal(products).real)
-    size = scale / math.sqrt(len(x))
-    if not np.all((size > 1e-24) & (size < 1e24)):
-        raise InputError(
-            f"the channels' levels run from {size.min():g} to {size.max():g}; rescale them nearer to 1"
-        )
-    values, vectors = np.linalg.eigh(products / np.outer(scale, scale))
-    copies = np.flatnonzero(np.linalg.norm(vectors[:, values < 1e-11], axis=1) > 1e-3).tolist()
-    if copies:
-        raise InputError(
-            f"{name_channels(copies, names)}: duplicated, as one is a copy or an exact mix of the others; "
-            "leave out the copy"
-        )
-    return result
+def samples_to_cancel(channels: int, share: float) -> int:
+    """The fewest samples from which the channels' covariance is worth learning. `share` is the band's."""
+    return math.ceil(_SAMPLES_PER_CHANNEL * channels / share)

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage
 
 from faintwatch.design.background import Spectrum, estimate_covariance
 from faintwatch.design.recipe import Recipe
@@ -25,6 +24,15 @@ class Energies(NamedTuple):
     clean: Array
     """(n_cells,): true where the filter reached only usable samples."""
     start_sample: int
+
+    def to_samples(self, flags: Array, cell_samples: int, n_samples: int) -> Array:
+        """Flags for the clean cells, as flags for samples. A span that was not measured goes with its
+        sides."""
+        index = np.flatnonzero(self.clean)
+        cells = (np.arange(0, n_samples, cell_samples) - self.start_sample) // cell_samples
+        after = np.searchsorted(index, cells).clip(0, len(index) - 1)
+        before = (np.searchsorted(index, cells, "right") - 1).clip(0)
+        return np.asarray((flags[after] | flags[before]).repeat(cell_samples)[:n_samples])
 
 
 def measure(
@@ -46,14 +54,11 @@ def measure(
     return Energies(energy, clean, start)
 
 
-def widen(flags: Array, margin: int) -> Array:
-    return np.asarray(ndimage.maximum_filter1d(flags, 2 * margin + 1, mode="constant"))
-
-
 class Folds:
     """The span's quarters, latest first. It keeps the covariances and spectra that candidates share."""
 
     def __init__(self, x: Array, usable: Array, layout: Layout, active: Sequence[int]) -> None:
+        """x is centred, and finite even where it is not `usable`."""
         self.x, self.usable, self.layout, self.active = x, usable, layout, active
         # Quarters of what is usable, so that none is left empty.
         counts = np.cumsum(usable)
@@ -80,7 +85,8 @@ class Folds:
             )
         return self._spectra[fold]
 
-    def held_out(self, fold: int, fir: PolyMatrix, most_samples: int | None = None) -> Energies:
+    def held_out(self, fold: int, fir: PolyMatrix, most_samples: int) -> Energies:
+        """Of the fold's first `most_samples` usable samples."""
         start, stop = self.spans[fold]
-        stop = min(stop, start + (most_samples or stop))
+        stop = start + int(np.searchsorted(np.cumsum(self.usable[start:stop]), most_samples, "right"))
         return measure(fir, self.layout, self.x, self.usable, (start, stop))

@@ -1,4 +1,5 @@
-"""A filter's merit: its gain for an event from anywhere, over its output's spread on held-out data."""
+"""A filter's merit: its gain for an event from anywhere, over the rise that its output needs on held-out
+data."""
 
 import math
 from collections.abc import Sequence
@@ -7,11 +8,12 @@ import numpy as np
 
 from faintwatch.polymat.matrix import Array, PolyMatrix
 from faintwatch.polymat.subspace import Grid
-from faintwatch.statistic.bank import window_means
 from faintwatch.statistic.layout import Layout
+from faintwatch.statistic.windows import window_means
 from faintwatch.training.folds import Energies
 
 _SLICES = 16
+_CLIP, _TYPICAL_THRESHOLD = 5.0, 4.5
 # The spread is taken over windows short enough for the held-out cells to hold this many.
 _LEAST_WINDOWS = 128
 
@@ -47,8 +49,19 @@ def merit_db(trials: Sequence[tuple[PolyMatrix, Energies]], layout: Layout, chan
     cells = max(1, min(layout.window_cells[0], total // _LEAST_WINDOWS))
     merits = []
     for fir, held in trials:
-        means = window_means(held.energy[: layout.n_bands].sum(axis=0, keepdims=True), held.clean, cells)
+        means = window_means(held.energy[: layout.equal_bands].sum(axis=0, keepdims=True), held.clean, cells)[
+            0
+        ]
         if means.size < 8:
             return -math.inf
-        merits.append(_gain_db(fir, layout, channel_scales) - 10 * math.log10(means.std() + 1e-300))
+        # Between neighbouring windows, as the references take out whatever is slower. What is left of events
+        # is cut off, or the filter that cancels them would win.
+        logs, apart = np.log(means + 1e-300), min(2, cells)
+        steps = np.abs(logs[apart:] - logs[:-apart]) / math.sqrt(2)
+        scatter = math.sqrt(
+            np.mean(np.minimum(steps, _CLIP * np.median(steps)) ** 2) * cells / layout.window_cells[0]
+        )
+        level = np.mean(np.minimum(means, _CLIP * np.median(means)))
+        weakest = level * math.expm1(min(_TYPICAL_THRESHOLD * scatter, 50)) + 1e-300
+        merits.append(_gain_db(fir, layout, channel_scales) - 10 * math.log10(weakest))
     return float(np.mean(merits))

@@ -120,7 +120,7 @@ def learn(model: Model, x: ArrayLike, spans: Sequence[tuple[int, int]], name: st
     # The path may be longer than anything in the background, but no longer than an example.
     longest = max(stop - start for start, stop in spans)
     taps = max(model.recipe.taps, min(1 << (longest - 1).bit_length(), _LONGEST_TAPS))
-    lead = longest_lead(model.layout, model.habits.flat_run_samples, model.max_delay_s)
+    lead = longest_lead(model.layout, model.flat_run_samples, model.max_delay_s)
     while taps > model.recipe.taps and signature_lead(model.recipe, taps) > lead:
         taps = max(model.recipe.taps, taps // 2)
     with one_thread():

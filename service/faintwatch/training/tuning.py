@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from faintwatch.design.background import Estimator
+from faintwatch.design.background import Estimator, typical_run
 from faintwatch.design.canceller import design_filter, direction_weights
 from faintwatch.design.recipe import Recipe, Subspace
 from faintwatch.errors import InputError
@@ -74,7 +74,14 @@ class Tuner:
         self._channels = len(folds.active)
         self._longest_lead = longest_lead(self._layout, wishes.flat_run_samples, wishes.max_delay_s)
         self._longest_order = longest_order(folds.samples, self._channels)
-        self._longest_taps = folds.samples // (2 * FOLDS)
+        # A filter must fit into the unbroken spans, with room to spare for judging it.
+        typical = typical_run(folds.usable)
+        fitting = max(4, typical // 8, min(round(16 / folds.layout.band_share), typical // 3))
+        self._longest_taps = min(
+            folds.samples // (2 * FOLDS),
+            fitting if typical == folds.samples else 1 << (fitting.bit_length() - 1),
+        )
+        self._longest_order = min(self._longest_order, 1 << (self._longest_taps - 1).bit_length())
         if wishes.taps:
             self._longest_order = min(self._longest_order, 1 << wishes.taps.bit_length())
         share = band_share(self._layout.rate_hz, self._layout.is_complex, self._layout.band_hz)

@@ -8,10 +8,10 @@ from numpy.typing import DTypeLike
 from faintwatch.polymat.matrix import Array
 
 
-class Tape:
+class History:
     """Rows from `start` up to `stop`. Order "F" keeps each column contiguous in time.
 
-    A slice is a view, good until the tape next grows. Memory follows the length of the stretch held.
+    A slice is a view, good until the history next grows. Memory follows the length of the stretch held.
     """
 
     def __init__(self, width: int, dtype: DTypeLike, start: int = 0, order: Literal["C", "F"] = "C") -> None:

@@ -1,0 +1,222 @@
+"""Filters whose covariance varies in time, for backgrounds that do not keep still.
+
+Both whiten short-time spectra z by a covariance R(f, t), and give the energy z^H R^-1 z in each band:
+
+- Against **gusts**, R = C(f) + diag(g_m(t) N_m(f)): what the sensors share is as trained, and each sensor's
+  own noise has a gain. A sensor in a gust counts for little, while the interferers stay cancelled.
+- Against **moving** sources, R is the loaded sample covariance of the last few frames, behind a guard.
+
+A slow event would be taken up into R like the background. So each gives its bands a second time, in a form
+from which nothing common to the sensors has been taken.
+"""
+
+from abc import ABC, abstractmethod
+from typing import Literal
+
+import numpy as np
+
+from faintwatch.design.short_time import ShortTime
+from faintwatch.polymat.matrix import Array, hermitian
+from faintwatch.statistic.layout import Layout
+from faintwatch.statistic.timing import Framing
+
+Tracking = Literal["gusts", "moving"]
+
+_GUST_WINDOWS = 3
+_MOST_ROUNDS = 12
+# Neighbouring frames share this much of their chance products.
+_OVERLAP = 1.2
+_LEAST_GAIN, _MOST_GAIN = 0.01, 1e12
+# The sample covariance takes this many frames, or windows, or frames for each channel: whichever is most.
+_RECENT_FRAMES, _RECENT_WINDOWS, _FRAMES_PER_CHANNEL = 24, 4, 3
+_LOADING = 0.003
+
+
+class TrackingFilter(ABC):
+    """`power` is the input's level over its level in training."""
+
+    def __init__(self, short_time: ShortTime, framing: Framing, layout: Layout, power: float = 1.0) -> None:
+        self.short_time, self.framing, self._layout, self._power = short_time, framing, layout, power
+        self._hop, self._channels = framing.hop_samples, len(short_time.active)
+        self._frames_per_window = layout.shortest_samples / self._hop
+        self.lead_samples = framing.lead_samples
+        self.lag_samples = framing.refresh_frames * self._hop + short_time.lag_samples
+        self._past = np.zeros((len(short_time.cycles), self._channels, 0), complex)
+        self._next_frame = 0
+        self._last = np.zeros((2 * layout.n_bands, 0))
+        self._log_gains, self._refreshes = np.zeros(layout.n_bands), 0
+
+    @property
+    def band_variance(self) -> Array:
+        """(n_bands,), like `Canceller.variance`. Frames that overlap by half hold each sample twice."""
+        return np.asarray(2 * self._hop * np.sum(self.short_time.bands**2, axis=1) / self._channels)
+
+    @property
+    def probe_gain(self) -> Array:
+        """(n_bands,): its typical gain so far, in the sense of `training.comparison.probe_gain`."""
+        return np.asarray(np.exp(self._log_gains / max(1, self._refreshes)))
+
+    @property
+    @abstractmethod
+    def past_frames(self) -> int: ...
+
+    @abstractmethod
+    def _inverse(self, frames: Array, first: int) -> Array | None:
+        """R^-1 for the frames from `first` on, which `frames` surround. None if too few have been seen."""
+
+    @abstractmethod
+    def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
+        """(n_bands, n_frames). `whitened` holds the tracked bands."""
+
+    def energy(self, x: Array, position: int, start: int, stop: int) -> Array:
+        """(2 n_bands, n_cells), for the cells from `start` to `stop`. NaN while the filter is warming up.
+
+        x begins at sample `position`, and covers `lag_samples` and `lead_samples` around the cells.
+        """
+        hop, every, cell = self._hop, self.framing.refresh_frames, self._layout.cell_samples
+        first = start * cell // (hop * every) * every
+        last = -(-stop * cell // (hop * every)) * every
+        if not self._next_frame - self._last.shape[1] <= first <= self._next_frame:
+            if not 0 < first - self._next_frame <= self.past_frames // 4:
+                self._past = self._past[:, :, :0]
+            self._next_frame, self._last = first, self._last[:, :0]
+        by_frame = self._last[:, self._last.shape[1] - (self._next_frame - first) :]
+        if last > self._next_frame:
+            low = self._next_frame * hop - self.short_time.lag_samples - position
+            high = (last + self.framing.ahead_frames) * hop + self.short_time.lead_samples - position
+            fresh = self._track(self.short_time.frames(x[low:high]), last - self._next_frame)
+            by_frame = np.concatenate([by_frame, fresh], axis=1)
+            self._next_frame, self._last = last, fresh[:, -every:]
+        # Each sample takes the energy of the frame that is centred on it.
+        samples = np.arange(start * cell, stop * cell).reshape(-1, cell)[:, :: max(1, cell // 8)]
+        return np.asarray(by_frame[:, samples // hop - first].mean(axis=2).clip(None, 1e30), np.float32)
+
+    def _track(self, fresh: Array, count: int) -> Array:
+        """(2 n_bands, count), for the first `count` of the `fresh` frames."""
+        frames = np.concatenate([self._past, fresh / np.sqrt(self._power)], axis=2)
+        held, every, bands = self._past.shape[2], self.framing.refresh_frames, self.short_time.bands
+        whitened, traces = np.full((len(frames), count), np.nan), np.ones((len(frames), count // every))
+        familiar, trained = np.ones_like(traces), self.short_time.covariance.reshape(len(frames), -1)
+        for index, first in enumerate(range(held, held + count, every)):
+            if (inverse := self._inverse(frames, first)) is not None:
+                z = frames[:, :, first : first + every]
+                whitened[:, first - held : first - held + every] = (z.conj() * (inverse @ z)).real.sum(axis=1)
+                traces[:, index] = np.trace(inverse, axis1=1, axis2=2).real
+                familiar[:, index] = np.vecdot(trained, inverse.reshape(len(frames), -1)).real
+        self._past = frames[:, :, max(0, held + count - self.past_frames) : held + count].copy()
+
+        energy, ready = bands @ whitened / self._channels, ~np.isnan(whitened[0, ::every])
+        white = bands @ (traces * self.short_time.white_power[:, np.newaxis]) / self._channels / self._power
+        self._log_gains += (
+            np.log(white * (bands @ familiar) / self._channels / self._power)[:, ready].sum(axis=1) / 2
+        )
+        self._refreshes += int(ready.sum())
+        gain = (bands @ traces).repeat(every, axis=1)
+        return np.concatenate([energy, self._untracked(energy, frames[:, :, held : held + count], gain)])
+
+
+class GustFilter(TrackingFilter):
+    def __init__(self, short_time: ShortTime, framing: Framing, layout: Layout, power: float = 1.0) -> None:
+        super().__init__(short_time, framing, layout, power)
+        self._shared, self._own = short_time.factors
+        self._trained_gain = short_time.bands @ np.trace(np.linalg.inv(short_time.covariance), 0, 1, 2).real
+        self._gains = np.ones(self._channels)
+        self._current = self._invert(self._gains)
+        back, every = self.past_frames, framing.refresh_frames
+        offsets = np.arange(-back, every + framing.ahead_frames) - (every - 1) / 2
+        self._taper = 1 - np.abs(offsets) / (back + every)
+
+    @property
+    def past_frames(self) -> int:
+        return max(2 * self.framing.refresh_frames, round(_GUST_WINDOWS * self._frames_per_window))
+
+    def _invert(self, gains: Array) -> Array:
+        covariance = self._shared.copy()
+        covariance.reshape(len(covariance), -1)[:, :: self._channels + 1] += gains * self._own
+        return np.asarray(np.linalg.inv(covariance))
+
+    def _fit(
+        self, z: Array, taper: Array, gains: Array, inverse: Array, is_near: bool
+    ) -> tuple[Array, Array]:
+        """The fixed-point iteration for the likeliest gains. One step will do from a start that `is_near`."""
+        for _ in range(_MOST_ROUNDS):
+            u = inverse @ z
+            measured = (self._own * ((u.real**2 + u.imag**2) @ taper)).sum(axis=0) / taper.sum()
+            step = measured / (self._own * np.diagonal(inverse, 0, 1, 2).real).sum(axis=0)
+            before, gains = gains, np.clip(gains * step, _LEAST_GAIN, _MOST_GAIN)
+            inverse = self._invert(gains)
+            if is_near and (gains / before).max() < 2:
+                break
+        return gains, inverse
+
+    def _inverse(self, frames: Array, first: int) -> Array:
+        low = max(0, first - self.past_frames)
+        z = frames[:, :, low : first + self.framing.refresh_frames + self.framing.ahead_frames]
+        taper = self._taper[len(self._taper) - z.shape[2] :]
+        self._gains, self._current = self._fit(z, taper, self._gains, self._current, is_near=first > 0)
+        return self._current
+
+    def shared_share(self, frames: Array) -> float:
+        """From 0 for `frames` that gusts explain, to 1 for those that one further source fills.
+
+        This is the root mean square coherence between the whitened channels, less what chance gives.
+        """
+        z, ones = frames / np.sqrt(self._power), np.ones(self._channels)
+        inverse = self._fit(z, np.ones(z.shape[2]), ones, self._invert(ones), is_near=False)[1]
+        white = hermitian(np.linalg.cholesky((inverse + hermitian(inverse)) / 2)) @ z
+        products = white @ hermitian(white)
+        # Frames that are loud on two channels at once count as fewer.
+        chance = np.abs(white) ** 2 @ np.abs(white.swapaxes(1, 2)) ** 2
+        power, apart = np.diagonal(products, 0, 1, 2).real, 1 - np.eye(self._channels)
+        most = np.sum(apart * power[:, :, np.newaxis] * power[:, np.newaxis]) + 1e-300
+        return float(np.sqrt(max(0, np.sum(apart * (np.abs(products) ** 2 - _OVERLAP * chance)) / most)))
+
+    def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
+        """In units of an event's power: the sensors keep their weights, and their common level is put
+        back."""
+        return np.asarray(whitened * self._trained_gain[:, np.newaxis] / white_gain)
+
+
+class MovingFilter(TrackingFilter):
+    @property
+    def _guard_frames(self) -> int:
+        return round(0.75 * self._frames_per_window)
+
+    @property
+    def past_frames(self) -> int:
+        recent = max(_RECENT_WINDOWS * self._frames_per_window, _FRAMES_PER_CHANNEL * self._channels)
+        return max(_RECENT_FRAMES, round(recent)) + self._guard_frames
+
+    def _inverse(self, frames: Array, first: int) -> Array | None:
+        if first < self.past_frames:
+            return None
+        return loaded_inverse(frames[:, :, first - self.past_frames : first - self._guard_frames])
+
+    def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
+        """The input's own power, which a source does not change by moving."""
+        return np.asarray(self.short_time.bands @ np.mean(frames.real**2 + frames.imag**2, axis=1))
+
+
+class HeldFilter(MovingFilter):
+    """One covariance, held still: what the others must beat to be worth their cost."""
+
+    def __init__(
+        self, short_time: ShortTime, framing: Framing, layout: Layout, power: float, inverse: Array
+    ) -> None:
+        super().__init__(short_time, framing, layout, power)
+        self._held = inverse
+
+    def _inverse(self, frames: Array, first: int) -> Array:
+        return self._held
+
+
+def loaded_inverse(frames: Array) -> Array:
+    """The inverse of the sample covariance of `frames`, (n_bins, M, n), with a little added to its
+    diagonal."""
+    covariance = frames @ hermitian(frames) / frames.shape[2]
+    diagonal = covariance.reshape(len(covariance), -1)[:, :: frames.shape[1] + 1]
+    diagonal += _LOADING * diagonal.mean(axis=1, keepdims=True) + 1e-30
+    return np.asarray(np.linalg.inv(covariance))
+
+
+FILTERS: dict[Tracking, type[TrackingFilter]] = {"gusts": GustFilter, "moving": MovingFilter}

@@ -1,0 +1,122 @@
+"""Whether one sensor, or two or three, could have caused a rise of the fixed filter's output.
+
+In doubt the answer is no: the sensors must explain the rise better than a real source could by chance.
+"""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from faintwatch.detection.filtering import FixedFilter
+from faintwatch.polymat.matrix import Array, hermitian
+from faintwatch.polymat.subspace import Grid
+
+# The sensors must explain this share of the excess, and beat all but one of these many chance sources.
+_LEAST_EXPLAINED, _MOST_SENSORS = 0.75, 3
+_CHANCE_SOURCES = 48
+_CHANCE_BINS = 32
+_SLIPS = (1, -1, 2, -2)
+# A slip is taken for the cause of an excess of 3 dB or more if undoing it leaves no more than this share.
+_SLIP_REMAINDER = 0.25
+
+
+def _pursue(columns: Array, signals: Array, weights: Array, count: int) -> Iterator[tuple[Array, Array]]:
+    """Orthogonal matching pursuit: for each signal, the next sensor that explains most of it, and how much.
+
+    `columns` is (n_bins, K, M), `signals` is (n, n_bins, K), and `weights` is (n_bins,).
+    """
+    remaining, which = columns[np.newaxis], np.arange(len(signals))
+    for _ in range(count):
+        sizes = np.linalg.norm(remaining, axis=2, keepdims=True)
+        units = np.broadcast_to(remaining / (sizes + 1e-4), (len(signals), *columns.shape))
+        explained = weights @ np.abs(signals[:, :, np.newaxis].conj() @ units)[:, :, 0] ** 2
+        best = explained.argmax(axis=1)
+        yield best, explained[which, best]
+        chosen = units[which, :, :, best][:, :, :, np.newaxis]
+        remaining = remaining - chosen @ (hermitian(chosen) @ remaining)
+
+
+class LoneSensorTest:
+    """Spans are in samples, and a `level` is each column's background in the filter's own units."""
+
+    def __init__(self, running: FixedFilter) -> None:
+        self._model, self._layout, self._active = running.model, running.model.layout, running.active
+        self._canceller, self._samples = running.design.canceller, running.screening.samples
+        self._meter = running.meter.twin()
+
+    def suspects(self, span: tuple[int, int], group: int, level: Array) -> tuple[tuple[int, ...], bool]:
+        """The few channels whose own signals could give the excess over `span`, and whether no source
+        could."""
+        layout, blind, count = self._layout, self._canceller.blind, span[1] - span[0]
+        x = self._samples[span[0] - self._meter.lag_samples : span[1] + self._meter.lead_samples]
+        y = self._meter.convolver.process(x)[: blind.shape[0]].T.astype(np.result_type(x, np.float64))
+        if not np.isfinite(y).all():
+            return (), False
+        grid = Grid(1 << (count + blind.n_lags).bit_length(), layout.is_complex)
+        bands = slice(*layout.groups[group])
+        weights = layout.band_responses(grid.cycles)[bands].sum(axis=0) / len(grid.cycles)
+        output = grid.to_bins(y, 0)[:, :, np.newaxis]
+        columns = grid.to_bins(blind.coefficients[:, :, self._active], 0)
+        columns /= np.abs(columns).max(axis=(0, 1))
+
+        power = weights * np.sum(np.abs(output) ** 2, axis=(1, 2))
+        noise = level[bands] * count
+        excess = power.sum() - noise.sum()
+        if excess <= 0:
+            return (), False
+        shares = self._canceller.sensor_share[bands][:, self._active]
+        error = 0.5 * math.sqrt(noise**2 @ self._canceller.variance[bands] / count) / excess
+        # The model's shares are those of its own samples, and are the further off the more it overfits.
+        misfit = 0.05 + 0.5 * np.abs(np.log(self._model.calibration.level_ratio[bands]))
+        doubt = 2.5 * error + (noise * misfit) @ shares.max(axis=1) / excess + 0.02
+
+        most = max(1, min(_MOST_SENSORS, blind.shape[0] // 2, len(self._active) // 2))
+        chosen, explained = [], 0.0
+        lone: tuple[int, ...] = ()
+        for best, gained in _pursue(columns, output[np.newaxis, :, :, 0], weights, most):
+            chosen.append(int(best[0]))
+            explained += float(gained[0] - noise @ shares[:, chosen[-1]]) / excess
+            channels = tuple(sorted(self._active[each] for each in chosen))
+            if explained >= _LEAST_EXPLAINED and len(chosen) == 1:
+                lone = channels
+            is_likely = min(explained, 1) - doubt > _LEAST_EXPLAINED - 0.25 / len(chosen) ** 4
+            if (
+                explained >= _LEAST_EXPLAINED
+                and is_likely
+                and explained - doubt > self._by_chance(columns, power, len(chosen))
+            ):
+                return channels, True
+        return lone, False
+
+    def _by_chance(self, columns: Array, power: Array, sensors: int) -> float:
+        """What that many sensors explain of nearly the luckiest real source with the spectrum `power`.
+
+        With few outputs, or in a narrow band, a real source often lines up with some sensor.
+        """
+        bins = np.searchsorted(np.cumsum(power), power.sum() * (np.arange(_CHANCE_BINS) + 0.5) / _CHANCE_BINS)
+        draws = np.random.default_rng(0).standard_normal((2, len(self._active), _CHANCE_SOURCES))
+        chance = (columns[bins] @ (draws[0] + 1j * draws[1] * self._layout.is_complex)).transpose(2, 0, 1)
+        chance /= np.linalg.norm(chance, axis=2, keepdims=True) + 1e-20
+        steps = _pursue(columns[bins], chance, np.full(len(bins), 1 / len(bins)), sensors)
+        return float(np.sort(np.sum([gained for _, gained in steps], axis=0))[-2])
+
+    def has_slipped(self, span: tuple[int, int], channel: int, level: Array) -> bool:
+        """Whether moving `channel` a sample or two, from `span` on or throughout, removes the excess."""
+        lag, cell, reach = self._meter.lag_samples, self._layout.cell_samples, max(_SLIPS)
+        start, stop = span[0] + reach, span[1] - reach
+        start += (stop - start) % cell
+        if start >= stop:
+            return False
+        x = self._samples[start - lag - reach : stop + self._meter.lead_samples + reach]
+
+        def excess(slip: int, first: int) -> float:
+            moved = x[reach:-reach].copy()
+            moved[first:, channel] = x[first + reach + slip : len(x) - reach + slip, channel]
+            return float(np.mean(self._meter.process(moved).mean(axis=1, dtype=float) / level)) - 1
+
+        enough = _SLIP_REMAINDER * excess(0, 0)
+        onset = max(0, lag - (start - span[0]))
+        return enough > _SLIP_REMAINDER and any(
+            excess(slip, first) < enough for slip in _SLIPS for first in (0, onset)
+        )

@@ -1,0 +1,154 @@
+"""Choosing between the fixed filter and the tracking ones, as the weather changes.
+
+When the background has become restless, each is tried on the recent input. A tracking filter must beat not
+only the fixed one, but also a covariance that was measured a moment ago and then held still. Otherwise the
+background has merely changed, and is better learned again.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from faintwatch.design.tracking import FILTERS, HeldFilter, Tracking, loaded_inverse
+from faintwatch.detection.filtering import TrackedFilter, joined
+from faintwatch.detection.pipeline import Pipeline, Trial
+from faintwatch.detection.reporter import Reporter
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.level import robust_level
+from faintwatch.statistic.spread import Spread, follow_spread, gaussian_spread
+from faintwatch.statistic.suite import band_weights
+from faintwatch.training.comparison import Sensitivity, sensitivity
+
+_TRIAL_WINDOWS = 64
+_LONGEST_BACKOFF = 32
+# A level that has moved this far since the last trial is worth another at once.
+_MOVED_DB = 3.0
+# Until a tracking filter has been measured: its tail, and the scatter of its untracked columns' logarithm.
+_PRIOR_TAIL, _PRIOR_SCATTER = 0.04, 0.45
+
+
+class Weather:
+    def __init__(self, pipeline: Pipeline, reporter: Reporter) -> None:
+        self._pipeline, self._reporter = pipeline, reporter
+        self._held: tuple[list[int], Array] | None = None
+        self._leader: Tracking | None = pipeline.front.filter.tracking
+        """The filter that won the last trial. One must win twice in a row to take over."""
+        self._failures = self._skips = 0
+        self._tried_db = 0.0
+
+    @property
+    def is_undecided(self) -> bool:
+        """Whether the next review should come soon."""
+        return self._leader != self._pipeline.front.filter.tracking or (
+            self._held is not None and not self._failures
+        )
+
+    def review(self, is_restless: bool, level_db: float) -> bool:
+        """Returns whether another filter has taken over."""
+        pipeline = self._pipeline
+        running, model = pipeline.front.filter.tracking, pipeline.model
+        kinds = [kind for kind in FILTERS if model.framing(kind)]
+        if abs(level_db - self._tried_db) > _MOVED_DB:
+            self._failures = self._skips = 0
+        if not kinds or not (is_restless or running or self._leader):
+            self._held, self._failures, self._skips = None, 0, 0
+            return False
+        if self._skips and self._leader == running:
+            self._skips -= 1
+            return False
+
+        active, self._tried_db = pipeline.channels.without_gusts, level_db
+        cells = max(_TRIAL_WINDOWS * pipeline.layout.window_cells[0], pipeline.layout.window_cells[-1])
+        is_open = is_restless or self._leader not in (None, running)
+        if is_open and (self._held is None or self._held[0] != active):
+            self._hold(active, cells // 2)
+            return False
+        self._held = self._held if is_open else None
+        others = [kind for kind in kinds if is_open and kind != running]
+        trials = {kind: pipeline.trial(model, active, kind, cells) for kind in {None, running, *others}}
+        merits = {kind: self._sensitivity(trial) for kind, trial in trials.items()}
+
+        winner = running
+        if running and not merits[running].is_worth_more(merits[None], is_running=True):
+            # A site that was restless in training will be again, so there a lull must be worth the risk.
+            winner = (
+                running
+                if running == model.tracking and not merits[None].is_worth_more(merits[running])
+                else None
+            )
+        if others:
+            best = max(others, key=lambda kind: merits[kind].total_db)
+            if all(merits[best].is_worth_more(merits[rival]) for rival in (None, running)):
+                winner = (
+                    best
+                    if merits[best].is_worth_more(self._sensitivity(self._held_trial(active, best, cells)))
+                    else winner
+                )
+
+        has_won_twice, self._leader = winner == self._leader, winner
+        if winner == running or not trials[winner].pieces:
+            self._leader, self._failures = running, self._failures + 1
+            self._skips = min(2 ** (self._failures - 1) - 1, 1 if running else _LONGEST_BACKOFF)
+        elif has_won_twice:
+            self._reporter.tracking(trials[winner].pieces[-1].stop * pipeline.layout.cell_samples, winner)
+            pipeline.switch(trials[winner], starting_spread(trials[winner]))
+            self._held, self._failures, self._skips = None, 0, 0
+            return True
+        return False
+
+    def _hold(self, active: list[int], cells: int) -> None:
+        """Measure the covariance now, to see at the next review whether it still fits."""
+        front, search = self._pipeline.front, self._pipeline.search
+        assert search
+        size, run = self._pipeline.layout.cell_samples, search.reference.run(search.now - 1)
+        short_time = front.designs.get(self._pipeline.model, active).short_time
+        x = front.screening.samples[
+            max(search.cell - cells, run.start + run.phase) * size : search.cell * size
+        ]
+        if len(x) >= (2 * len(active) + 4) * short_time.hop + short_time.lag_samples:
+            self._held = active, loaded_inverse(short_time.frames(x) / np.sqrt(front.power))
+
+    def _held_trial(self, active: list[int], like: Tracking, cells: int) -> Trial:
+        front, search, model = self._pipeline.front, self._pipeline.search, self._pipeline.model
+        design, framing = front.designs.get(model, active), model.framing(like)
+        assert search
+        assert framing
+        assert self._held
+        tracker = HeldFilter(design.short_time, framing, model.layout, front.power, self._held[1])
+        held = TrackedFilter(design, front.screening, like, tracker)
+        # Only the later half, which that covariance has not seen.
+        start = max(search.cell - cells // 2, front.earliest_cell(held, search.cell))
+        return Trial(held, held.sound_pieces(start, front.latest_cell(held, search.cell)))
+
+    def _sensitivity(self, trial: Trial) -> Sensitivity:
+        return trial_sensitivity(trial, channel_scales(trial))
+
+
+def channel_scales(trial: Trial) -> Array:
+    scales = np.zeros(trial.filter.model.channels)
+    scales[trial.filter.active] = 1 / trial.filter.design.short_time.gains
+    return scales
+
+
+def trial_sensitivity(trial: Trial, scales: Array) -> Sensitivity:
+    suite = trial.filter.suite(trial.filter.model.calibration.spread.weights)
+    energy = joined(trial.pieces) if trial.pieces else np.zeros((len(suite.column_variance), 0))
+    return sensitivity(suite, energy, trial.filter.probe_gain(scales))
+
+
+def starting_spread(trial: Trial) -> Spread:
+    """What training measured for this filter, or else a cautious guess, widened to fit the trial."""
+    candidate, model = trial.filter, trial.filter.model
+    spread = model.calibration.spread
+    if candidate.tracking and candidate.tracking == model.tracking and model.tracking_spread:
+        spread = model.tracking_spread
+    elif isinstance(candidate, TrackedFilter):
+        weights = band_weights(model.layout, candidate.tracker.band_variance)
+        suite = candidate.suite(weights)
+        spread = gaussian_spread(suite, weights)
+        ratio = spread.variance_ratio * (2.5 if candidate.tracking == "moving" else 1)
+        ratio[:, :, suite.plain :] = 1 + (_PRIOR_SCATTER / suite.deviation[:, :, suite.plain :]) ** 2
+        spread = replace(spread, variance_ratio=ratio, tail=spread.tail + _PRIOR_TAIL)
+    suite, energy = candidate.suite(spread.weights), joined(trial.pieces)
+    level = robust_level(energy, model.layout.window_cells[0])
+    return follow_spread(suite, spread.for_suite(suite), energy, level, may_fall=False)

@@ -1,0 +1,194 @@
+"""How much more the tests scatter on a real background than on Gaussian noise.
+
+A test's value is the logarithm of its window's energy over a reference. Two numbers describe it:
+
+- its *variance ratio* against Gaussian theory, measured from the middle of its distribution, and
+- its *tail*: beyond 1.5 standard deviations, z deviations' worth of rarity lies `tail` (z^2 - 1.5^2)
+  further out. As z^2 goes with minus the logarithm of the chance, that is the exponential tail of
+  extreme-value theory, with its slope measured from the largest values.
+
+A short span holds few long windows, so the estimate runs from single cells up to the longest window. Each
+starts from what the last implies, and moves to its own measurement only as far as that is significant.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.level import LongLevel, memory_cells
+from faintwatch.statistic.suite import LONG, SHORT, Suite
+from faintwatch.statistic.windows import evaluations, parts, sliding_means
+
+TAIL_START = 1.5
+
+# Values are cut off here when the variance is measured, so that events hardly move it.
+_CLIP = 2.5
+_CLIPPED_POWER = 0.9776
+# In standard errors: where a measurement starts to count in training, and where one is followed at once
+# later.
+_SIGNIFICANT, _SURE = 2.5, 4.0
+# There are many tests, and a tail is extrapolated far.
+_SIGNIFICANT_TAIL = 3.2
+_LEAST_RATIO = 0.6
+_LEAST_WINDOWS, _LEAST_TAIL_WINDOWS = 4, 100
+# The tail is read at the fourth largest value or a later one, so that a few stray events do not set it.
+_LEAST_RANK, _WINDOWS_PER_RANK = 4, 500
+# Once two bands have shown a heavy tail, a few large values in another are more likely its own tail than
+# events.
+_HEAVY_TAIL, _LEAST_RANK_IF_HEAVY = 0.15, 2
+# How many windows a later measurement is averaged with.
+_INERTIA = 2000
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Being relative to theory, it carries over to a filter that is redesigned without new data."""
+
+    weights: Array
+    """(n_groups, n_bands): how the bands are averaged."""
+    variance_ratio: Array
+    """(2, n_windows, n_tests), for the LONG and the SHORT reference. Signatures behave like the whole
+    band."""
+    tail: Array
+    """The same shape."""
+    is_impulsive: bool
+    """The tail is made of clicks of a sample or two, which are noise however loud they are."""
+    samples: int
+    """How many it was measured on."""
+
+    @property
+    def heavy_tail(self) -> float:
+        """The heaviest tail, if at least two tests have a heavy one. Otherwise 0."""
+        tails = np.sort(self.tail.max(axis=(0, 1)))
+        return float(tails[-1]) if tails[-2:].min() > _HEAVY_TAIL else 0.0
+
+    def for_suite(self, suite: Suite) -> "Spread":
+        extra = len(suite.weights) - self.tail.shape[2]
+        like = [*range(self.tail.shape[2]), *[0] * extra]
+        return replace(self, variance_ratio=self.variance_ratio[:, :, like], tail=self.tail[:, :, like])
+
+
+def gaussian_spread(suite: Suite, weights: Array) -> Spread:
+    return Spread(weights, np.ones(suite.deviation.shape), np.zeros(suite.deviation.shape), False, 0)
+
+
+def log_ratios(suite: Suite, energy: Array, level: Array) -> list[Array]:
+    """For each window, (2, n_tests, n): its values on quiet cells, with the long level followed from
+    `level`."""
+    layout, count = suite.layout, energy.shape[1]
+    follower = LongLevel(layout, 0, level, memory_cells(layout) / 2, 0)
+    due = follower.due_cells(count)
+    ends = [
+        each[:: max(1, cells // 2 // each.step)]
+        for each, cells in zip(evaluations(layout, 0, count, floor=0), layout.window_cells, strict=True)
+    ]
+    levels = follower.follow(energy[:, :due], np.ones(due, bool))
+    means = sliding_means(energy, 0, ends, layout, suite.weights.astype(np.float32), levels)
+    values = np.log(np.stack([means.window, means.window / means.recent]) + 1e-30)
+    return [values[:, :, part] for part in parts(ends)]
+
+
+def _variance_ratio(suite: Suite, values: Array, reference: int, window: int, guess: Array) -> Array:
+    """(n_tests,): the square of the scale that gives `values` the clipped power of Gaussian noise."""
+    scale = np.sqrt(guess)
+    for _ in range(8):
+        deviations = suite.to_deviations(values / scale[:, np.newaxis], reference, window)
+        step = np.mean(np.minimum(deviations**2, _CLIP**2), axis=1) / _CLIPPED_POWER
+        scale = np.maximum(scale * step**0.55, 0.1)
+        if np.abs(step - 1).max() < 0.03:
+            break
+    return np.asarray(scale**2)
+
+
+def _error(count: int) -> float:
+    """Of the logarithm of a variance, from that many half-overlapping windows."""
+    return float(np.sqrt(3.3 / count))
+
+
+def _belief(difference: Array, error: Array | float, significant: Array | float) -> Array:
+    """From 0 for a difference that chance explains, towards 1 for one that it cannot."""
+    return np.asarray(np.maximum(0, 1 - (significant * error) ** 2 / (difference**2 + 1e-30)))
+
+
+def _cell_ratio(suite: Suite, energy: Array) -> Array:
+    """(n_tests,): the variance ratio of differences between near cells, which slow wander does not touch."""
+    cells = max(1, suite.layout.window_cells[0] // 2)
+    blocks = energy[:, : energy.shape[1] // cells * cells].reshape(len(energy), -1, cells).mean(axis=2)
+    values = suite.weights @ (blocks / (np.median(blocks, axis=1, keepdims=True) + 1e-30)) + 1e-30
+    shape = suite.freedom[0][0] * cells / suite.layout.window_cells[0]
+    gaussian = 2 * special.polygamma(1, shape)
+    squares = np.log(values[:, 2:] / values[:, :-2]) ** 2 / gaussian[:, np.newaxis]
+    scale = np.median(squares, axis=1, keepdims=True) / 0.455 + 1e-30
+    return np.asarray(np.mean(np.minimum(squares, _CLIP**2 * scale), axis=1) / _CLIPPED_POWER)
+
+
+def _tail(
+    suite: Suite, values: Array, reference: int, window: int, ratio: Array, prior: Array, least_rank: int
+) -> Array:
+    """(n_tests,), from how far the largest `values` lie beyond where the variance alone would put them."""
+    count = values.shape[1] // 4
+    if 2 * count < _LEAST_TAIL_WINDOWS:
+        return prior
+    # The largest of each four evaluations, so that one burst counts once.
+    peaks = values[:, : 4 * count].reshape(len(values), count, 4).max(axis=2)
+    rank = max(least_rank, 2 * count // _WINDOWS_PER_RANK)
+    measured = np.partition(peaks, -rank, axis=1)[:, -rank] / np.sqrt(ratio)
+    expected = -float(special.ndtri((rank - 0.3) / (3.6 * count)))
+    gaussian = suite.to_log_ratio(np.full(suite.deviation.shape, expected))[reference, window]
+    lever = expected**2 - TAIL_START**2
+    beyond = (measured - gaussian) / suite.deviation[reference, window] - prior * lever
+    error = (1 / expected + 2 * prior) / np.sqrt(rank)
+    # Where the background is known not to be Gaussian, a heavy tail needs little proof.
+    significant = np.where((beyond > 0) & (ratio > 1.5), 1.0, _SIGNIFICANT_TAIL)
+    return np.asarray(np.maximum(0, prior + _belief(beyond, error, significant) * beyond / lever))
+
+
+def measure_spread(suite: Suite, weights: Array, energy: Array) -> Spread:
+    """From `energy`, (n_columns, n_cells): quiet cells in order, which did not fit the filter."""
+    values = log_ratios(suite, energy, energy[:, : memory_cells(suite.layout)].mean(axis=1, dtype=float))
+    cell_ratio = np.maximum(_cell_ratio(suite, energy), 1)
+    spread = _chain(suite, weights, values, cell_ratio, _LEAST_RANK)
+    if spread.heavy_tail:
+        spread = _chain(suite, weights, values, cell_ratio, _LEAST_RANK_IF_HEAVY)
+    return replace(spread, samples=energy.shape[1] * suite.layout.cell_samples)
+
+
+def _chain(suite: Suite, weights: Array, values: list[Array], cell_ratio: Array, least_rank: int) -> Spread:
+    spread = gaussian_spread(suite, weights)
+    for reference in (LONG, SHORT):
+        ratio, growth, tail = cell_ratio, np.ones(len(cell_ratio)), np.zeros(len(cell_ratio))
+        for window, each in enumerate(values):
+            expected, margin, count = ratio * growth, np.ones(1), each.shape[2]
+            if count >= _LEAST_WINDOWS:
+                change = np.log(
+                    _variance_ratio(suite, each[reference], reference, window, expected) / expected
+                )
+                significant = np.where((change > 0) & (expected > 1.5), 1.0, _SIGNIFICANT)
+                belief = _belief(change, _error(count), significant)
+                expected = np.maximum(expected * np.exp(belief * change), _LEAST_RATIO)
+                # Student's t: a threshold near 5 deviations must allow for a variance that is itself
+                # uncertain.
+                margin = 1 + belief * min(1.0, 6.5 * _error(count) ** 2)
+                tail = _tail(suite, each[reference], reference, window, expected, tail, least_rank)
+            # Slow wander matters more the longer the window, so expect a rise to go on.
+            growth = np.clip(expected / ratio, 1, 3) if window else growth
+            ratio = expected
+            spread.variance_ratio[reference, window], spread.tail[reference, window] = ratio * margin, tail
+    return spread
+
+
+def follow_spread(suite: Suite, spread: Spread, energy: Array, level: Array, may_fall: bool) -> Spread:
+    """`spread` moved towards that of more quiet cells: slowly, or at once where chance cannot explain it."""
+    ratios = spread.variance_ratio.copy()
+    for window, values in enumerate(log_ratios(suite, energy, level)):
+        if (count := values.shape[2]) < _LEAST_WINDOWS:
+            continue
+        for reference, ratio in enumerate(ratios[:, window]):
+            change = np.log(_variance_ratio(suite, values[reference], reference, window, ratio) / ratio)
+            # A wandering level makes neighbouring windows alike, and so fewer than they seem.
+            sure = _belief(change, _error(count), np.where(change < 0, _SURE + np.log(ratio).clip(0), _SURE))
+            moved = ratio * np.exp(change * np.maximum(sure, may_fall * count / (count + _INERTIA)))
+            ratio[:] = np.maximum(moved, _LEAST_RATIO if may_fall else ratio)
+    return replace(spread, variance_ratio=ratios)
