@@ -130,7 +130,7 @@ def test_sliding_means_equal_a_direct_sum_over_each_window_and_its_reference():
 def test_the_long_level_is_the_mean_of_the_last_quiet_ticks_and_learns_nothing_from_others():
     layout = plan_layout(1000.0, True, (-500.0, 500.0), (0.04,))
     ticks = np.concatenate([np.full(20, 2.0), np.full(30, 1e9), np.arange(1.0, 21)])
-    energy = ticks.repeat(4 * layout.window_cells[0])[None]
+    energy = ticks.repeat(6 * layout.window_cells[0])[None]
     levels = LongLevel(layout, 4, np.ones(1), 1, 0).follow(energy, energy[0] < 100)
     assert levels.level.max() < 100
     assert levels.level[0, 20] == pytest.approx(2)

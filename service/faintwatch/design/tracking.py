@@ -18,14 +18,14 @@ import numpy as np
 from faintwatch.design.short_time import ShortTime
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.statistic.layout import Layout
-from faintwatch.statistic.timing import Framing
+from faintwatch.statistic.timing import GUST_WINDOWS, Framing
 
 Tracking = Literal["gusts", "moving"]
 
-_GUST_WINDOWS = 3
 _MOST_ROUNDS = 12
 # Neighbouring frames share this much of their chance products.
 _OVERLAP = 1.2
+_BINS_PER_GAIN, _MOST_GAINS = 10, 4
 _LEAST_GAIN, _MOST_GAIN = 0.01, 1e12
 # The sample covariance takes this many frames, or windows, or frames for each channel: whichever is most.
 _RECENT_FRAMES, _RECENT_WINDOWS, _FRAMES_PER_CHANNEL = 24, 4, 3
@@ -43,6 +43,8 @@ class TrackingFilter(ABC):
         self.lag_samples = framing.refresh_frames * self._hop + short_time.lag_samples
         self._past = np.zeros((len(short_time.cycles), self._channels, 0), complex)
         self._next_frame = 0
+        self._kept_share = 1.0
+        """How much of an event in the shortest window is not taken up into the covariance."""
         self._last = np.zeros((2 * layout.n_bands, 0))
         self._log_gains, self._refreshes = np.zeros(layout.n_bands), 0
 
@@ -54,7 +56,7 @@ class TrackingFilter(ABC):
     @property
     def probe_gain(self) -> Array:
         """(n_bands,): its typical gain so far, in the sense of `training.comparison.probe_gain`."""
-        return np.asarray(np.exp(self._log_gains / max(1, self._refreshes)))
+        return np.asarray(self._kept_share * np.exp(self._log_gains / max(1, self._refreshes)))
 
     @property
     @abstractmethod
@@ -120,19 +122,27 @@ class GustFilter(TrackingFilter):
         super().__init__(short_time, framing, layout, power)
         self._shared, self._own = short_time.factors
         self._trained_gain = short_time.bands @ np.trace(np.linalg.inv(short_time.covariance), 0, 1, 2).real
-        self._gains = np.ones(self._channels)
+        # Noise that comes and goes on one sensor seldom has the trained spectrum, so parts of the band have
+        # gains of their own.
+        parts = np.array_split(
+            np.arange(len(self._own)), np.clip(len(self._own) // _BINS_PER_GAIN, 1, _MOST_GAINS)
+        )
+        self._part = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        self._pool = np.eye(len(parts))[:, self._part]
+        self._gains = np.ones((len(parts), self._channels))
         self._current = self._invert(self._gains)
         back, every = self.past_frames, framing.refresh_frames
         offsets = np.arange(-back, every + framing.ahead_frames) - (every - 1) / 2
         self._taper = 1 - np.abs(offsets) / (back + every)
+        self._kept_share = max(0.3, 1 - self._frames_per_window / self._taper.sum())
 
     @property
     def past_frames(self) -> int:
-        return max(2 * self.framing.refresh_frames, round(_GUST_WINDOWS * self._frames_per_window))
+        return max(2 * self.framing.refresh_frames, round(GUST_WINDOWS * self._frames_per_window))
 
     def _invert(self, gains: Array) -> Array:
         covariance = self._shared.copy()
-        covariance.reshape(len(covariance), -1)[:, :: self._channels + 1] += gains * self._own
+        covariance.reshape(len(covariance), -1)[:, :: self._channels + 1] += gains[self._part] * self._own
         return np.asarray(np.linalg.inv(covariance))
 
     def _fit(
@@ -141,8 +151,8 @@ class GustFilter(TrackingFilter):
         """The fixed-point iteration for the likeliest gains. One step will do from a start that `is_near`."""
         for _ in range(_MOST_ROUNDS):
             u = inverse @ z
-            measured = (self._own * ((u.real**2 + u.imag**2) @ taper)).sum(axis=0) / taper.sum()
-            step = measured / (self._own * np.diagonal(inverse, 0, 1, 2).real).sum(axis=0)
+            measured = self._pool @ (self._own * ((u.real**2 + u.imag**2) @ taper)) / taper.sum()
+            step = measured / (self._pool @ (self._own * np.diagonal(inverse, 0, 1, 2).real))
             before, gains = gains, np.clip(gains * step, _LEAST_GAIN, _MOST_GAIN)
             inverse = self._invert(gains)
             if is_near and (gains / before).max() < 2:
@@ -161,7 +171,7 @@ class GustFilter(TrackingFilter):
 
         This is the root mean square coherence between the whitened channels, less what chance gives.
         """
-        z, ones = frames / np.sqrt(self._power), np.ones(self._channels)
+        z, ones = frames / np.sqrt(self._power), np.ones(self._gains.shape)
         inverse = self._fit(z, np.ones(z.shape[2]), ones, self._invert(ones), is_near=False)[1]
         white = hermitian(np.linalg.cholesky((inverse + hermitian(inverse)) / 2)) @ z
         products = white @ hermitian(white)

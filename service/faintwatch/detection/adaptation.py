@@ -17,7 +17,7 @@ from faintwatch.detection.pipeline import POSTPONED_WINDOWS, Pipeline
 from faintwatch.detection.reporter import Reporter
 from faintwatch.detection.search import Search
 from faintwatch.detection.startup import plain_level_db, settling_cells
-from faintwatch.detection.weather import Weather, channel_scales, starting_spread, trial_sensitivity
+from faintwatch.detection.weather import Weather, starting_spread, trial_sensitivity
 from faintwatch.model.model import Model
 from faintwatch.statistic.level import memory_cells
 from faintwatch.statistic.spread import follow_spread
@@ -198,7 +198,7 @@ class Adaptation:
         current = pipeline.trial(
             pipeline.model, pipeline.channels.active, pipeline.front.filter.tracking, cells
         )
-        scales = channel_scales(current)
+        scales = current.filter.design.channel_scales
         to_beat_db = trial_sensitivity(current, scales).contrast_db + _BETTER_DB
         for known in self._remembered:
             if not set(pipeline.channels.active) <= set(known.model.active):

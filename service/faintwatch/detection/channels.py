@@ -36,6 +36,11 @@ class Mute:
     """From this cell on it has given samples that could be real."""
     levels_db: list[float] = field(default_factory=list)
 
+    @property
+    def is_screened(self) -> bool:
+        """Whether the fault shows in the raw samples, with no filter."""
+        return self.cause in ("stuck", "non-finite")
+
 
 class Channels:
     def __init__(self, model: Model, reporter: Reporter) -> None:
@@ -118,9 +123,9 @@ class Channels:
             self.told_until = start + self._notice_cells // _NOTICE_WINDOWS
         self._update()
 
-    def due(self, cell: int) -> int | None:
-        """A channel that is to be tried again."""
-        return next((channel for channel, mute in self.muted.items() if mute.probe_cell <= cell), None)
+    def due(self, cell: int) -> list[int]:
+        """The channels that are to be tried again."""
+        return [channel for channel, mute in self.muted.items() if mute.probe_cell <= cell]
 
     def restore(self, channel: int, cell: int) -> None:
         if self.muted.pop(channel).is_left_out:

@@ -194,10 +194,10 @@ class Detector:
         """Whether processing that many more samples may redesign the filter, which can take seconds."""
         pipeline = self._pipeline
         cells = (pipeline.front.position + n_samples) // pipeline.layout.cell_samples - pipeline.front.cell
+        screening = pipeline.front.screening
         is_faulty = (
-            pipeline.front.screening.last_fault_step[pipeline.channels.active].max()
-            * pipeline.front.screening.step_cells
-            >= pipeline.front.cell
+            screening.last_fault_step[pipeline.channels.active].max()
+            >= pipeline.front.cell // screening.step_cells
         )
         return bool(is_faulty) or (self._adaptation is not None and self._adaptation.may_fit_within(cells))
 

@@ -9,8 +9,8 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from faintwatch.detection.filtering import Designs, Filter, FixedFilter, joined
-from faintwatch.detection.lone_sensor import LoneSensorTest
+from faintwatch.detection.filtering import Designs, Filter, FixedFilter
+from faintwatch.detection.lone_sensor import LoneSensorTest, Suspects
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.suite import SHORT
 from faintwatch.statistic.thresholds import Thresholds
@@ -23,6 +23,7 @@ _RISEN, _HEARD = 5.0, 3.5
 # A filter that has not been running has a level that is only predicted, to about this share.
 _LEVEL_DOUBT = 0.25
 _PAST_WINDOWS, _MOST_WINDOWS = 8, 32
+# A station's channels, and the cancellation that shows the sensors to stand close together.
 _COMPONENTS, _COMPACT_DB = 3, 6.0
 _MOST_LONE_TEST_CHANNELS = 128
 
@@ -114,90 +115,88 @@ class Diagnosis:
         return None
 
     def of_sensors(
-        self, rise: InputRise | None, stop_cell: int, designs: Designs, is_emergent: bool = False
+        self,
+        rise: InputRise | None,
+        stop_cell: int,
+        designs: Designs,
+        is_emergent: bool = False,
     ) -> Finding | None:
         """A burst or a slip that only some sensors have. A tracking filter deals with those by itself."""
         if len(self._active) < 2 or not isinstance(self._filter, FixedFilter):
             return None
-        finding = self._local(rise, is_emergent) or self._lone_sensor(stop_cell)
-        if finding and (
-            finding.cause == "slipped" or not self._is_heard_without(finding.channels, stop_cell, designs)
+        if (local := self._local(rise, is_emergent)) and not self._is_heard_without(
+            local, stop_cell, designs
         ):
-            return finding
+            return Finding("noisy", local)
+        if len(self._active) > _MOST_LONE_TEST_CHANNELS:
+            return None
+        test, level = LoneSensorTest(self._filter), self._level * self._filter.design.level
+        suspects = self._suspects(test, level, stop_cell)
+        if (
+            suspects
+            and len(lone := suspects[0].channels) == 1
+            and test.has_slipped(self._span, lone[0], level)
+        ):
+            return Finding("slipped", lone)
+        for channels, is_sure in suspects:
+            if is_sure and channels != local and not self._is_heard_without(channels, stop_cell, designs):
+                return Finding("noisy", channels)
         return None
 
-    def _local(self, rise: InputRise | None, is_emergent: bool) -> Finding | None:
+    def _local(self, rise: InputRise | None, is_emergent: bool) -> tuple[int, ...]:
         """The few channels whose own power rose, while that of the rest did not."""
         if rise is None:
-            return None
+            return ()
         risen, (second, first) = rise.risen, np.argsort(rise.ratios)[-2:]
         if rise.ratios[first] > _LONE * max(1, rise.ratios[second]):
-            return Finding("noisy", (self._active[first],))
+            return (self._active[first],)
         others = rise.ratios[~risen]
         if (
             not 0 < risen.sum() <= most_local(len(risen))
             or others.mean() > 1 + _HEARD * rise.deviation / len(others) ** 0.25
         ):
-            return None
+            return ()
         channels = tuple(channel for channel, is_risen in zip(self._active, risen, strict=True) if is_risen)
         # Where the sensors share little, as in a wide network, a small event may well reach only a few. They
         # then rise at once, which gusts do not. The components of one station come side by side.
         is_one_place = channels[-1] - channels[0] < (_COMPONENTS if len(risen) >= 2 * _COMPONENTS else 1)
-        if is_one_place or is_emergent or self._filter.model.cancellation_db > _COMPACT_DB:
-            return Finding("noisy", channels)
-        return None
+        return (
+            channels
+            if is_one_place or is_emergent or self._filter.model.cancellation_db > _COMPACT_DB
+            else ()
+        )
 
-    def _lone_sensor(self, stop_cell: int) -> Finding | None:
-        assert isinstance(self._filter, FixedFilter)
-        if len(self._active) > _MOST_LONE_TEST_CHANNELS:
-            return None
-        test, level = LoneSensorTest(self._filter), self._level * self._filter.design.level
+    def _suspects(self, test: LoneSensorTest, level: Array, stop_cell: int) -> list[Suspects]:
         size, lead = self._layout.cell_samples, self._filter.lead_samples
         start, stop = self._span[0], max(min(stop_cell * size, self._span[1]), self._span[0] + size)
         # The close span has the least noise. The wide one has all of a long filter's ringing.
-        lone: tuple[int, ...] = ()
+        found: list[Suspects] = []
         for margin in dict.fromkeys((min(lead, (stop - start) // 4), lead)):
             wide = max(self._since * size, start - margin), min(self._span[1], stop + margin)
-            suspects, is_sure = test.suspects(wide, self._group, level)
-            lone = suspects if len(suspects) == 1 and (is_sure or not lone) else lone
-            if is_sure:
-                break
-        if lone and test.has_slipped(self._span, lone[0], level):
-            return Finding("slipped", lone)
-        return Finding("noisy", suspects) if is_sure else None
+            suspects = test.suspects(wide, self._group, level)
+            if any(each.is_sure for each in suspects):
+                return suspects
+            found = found or suspects
+        return found
 
     def _is_heard_without(self, channels: tuple[int, ...], stop_cell: int, designs: Designs) -> bool:
-        design = designs.get(
-            self._filter.model, [channel for channel in self._active if channel not in channels]
-        )
-        others, shortest = FixedFilter(design, self._filter.screening), self._layout.window_cells[0]
-        stop = min(self._now, max(stop_cell, self._start + shortest))
-        first = max(self._since, self._start - max(_PAST_WINDOWS * shortest, stop - self._start))
-        energy = joined([others.energy(first, stop)])
-        past, during = (
-            energy[:, : max(0, self._start - first - shortest // 4)],
-            energy[:, self._start - first :],
-        )
-        is_known = past.shape[1] >= 2 * shortest
-        level = past.mean(axis=1, dtype=float) if is_known else self._level * (1 + _LEVEL_DOUBT)
+        design = designs.get(self._filter.model, [each for each in self._active if each not in channels])
+        others, windows = FixedFilter(design, self._filter.screening), self._layout.window_cells
+        stop = min(self._now, max(stop_cell, self._start + windows[0]))
+        first = max(self._since, self._start - max(_PAST_WINDOWS * windows[0], stop - self._start))
+        energy, onset = others.energy(first, stop).energy.astype(float), self._start - first
+        past, during = energy[:, : max(0, onset - windows[0] // 4)], energy[:, onset:]
+        is_known = past.shape[1] >= 2 * windows[0]
+        level = past.mean(axis=1) if is_known else self._level * (1 + _LEVEL_DOUBT)
 
         tests, suite = [0, self._test], others.suite(self._thresholds.spread.weights)
-        rises = np.log(
-            suite.weights[tests] @ during.mean(axis=1, dtype=float) / (suite.weights[tests] @ level + 1e-30)
-            + 1e-30
+        weights, length = suite.weights[tests], during.shape[1]
+        rises = np.log(weights @ during.mean(axis=1) / (weights @ level + 1e-30) + 1e-30)
+        gaussian = (
+            windows[0] * (1 / length + (1 / past.shape[1] if is_known else 0)) / suite.freedom[0][0, tests]
         )
-        share = shortest / during.shape[1] + (shortest / past.shape[1] if is_known else 0)
-        gaussian = share / suite.freedom[0][0, tests]
         # What the background wanders by does not shrink with the channels or the span.
-        window = (
-            int(
-                np.searchsorted(self._layout.window_cells, during.shape[1]).clip(
-                    1, len(self._layout.window_cells)
-                )
-            )
-            - 1
-        )
-        measured, theory = (
-            each.deviation[SHORT, window, tests] ** 2 for each in (self._thresholds, self._thresholds.suite)
-        )
-        return bool(np.any(rises > _HEARD * np.sqrt(gaussian + np.maximum(measured - theory, 0))))
+        window = max(0, int(np.searchsorted(windows, length, "right")) - 1)
+        measured, theory = self._thresholds.deviation, self._thresholds.suite.deviation
+        wander = (measured**2 - theory**2)[SHORT, window, tests].clip(0)
+        return bool(np.any(rises > _HEARD * np.sqrt(gaussian + wander)))

@@ -21,7 +21,7 @@ from faintwatch.statistic.windows import evaluations, running_sums
 # standard deviations if that is more.
 _HOLD_SHARE, _HOLD_DEVIATIONS = 0.55, 2.6
 # From this score on it does not hover at the threshold, and needs no such help.
-_STRONG = 10.0
+_STRONG, _OWN_SHARE = 10.0, 0.2
 # It ends after half its own length without evidence, but within these multiples of its best window.
 _LEAST_HOLDOFF, _MOST_HOLDOFF = 2, 6
 # An event is spent once its excess has fallen to this share of its peak, 23 dB down.
@@ -166,22 +166,39 @@ class Episodes:
             self._close(episode)
         elif episode.is_event and (stop := self._spent_at(episode, holdoff)) is not None:
             self.end_event(episode, stop)
+        elif (
+            not episode.is_event
+            and (levelled := self._levelled(episode, _STEADY_WINDOWS * self._windows[0])) is not None
+            and levelled < 1
+        ):
+            # What is left is small and no longer fading, so it is the background.
+            fill = episode.baseline.fill * (1 + max(levelled, 0))
+            episode.baseline = episode.baseline._replace(fill=fill)
+            self._close(episode)
 
     def _spent_at(self, episode: Episode, holdoff: int) -> int | None:
         """Where an episode that goes on stopped being the event, if it has."""
         if episode.stop >= episode.loud_stop + holdoff and episode.loudest * _SPENT > 1:
             return episode.loud_stop
-        # A coda keeps falling. What has levelled off far under the peak is the background, which has risen.
         quarter = min(episode.stop - episode.start, self._reference.kept_cells) // 4
-        if quarter < max(holdoff // 2, 4 * self._windows[0]):
+        levelled = (
+            self._levelled(episode, 2 * quarter)
+            if quarter >= max(holdoff // 2, 4 * self._windows[0])
+            else None
+        )
+        is_spent = levelled is not None and max(levelled, 1) < _LEVELLED * episode.loudest
+        return episode.stop - 2 * quarter if is_spent else None
+
+    def _levelled(self, episode: Episode, cells: int) -> float | None:
+        """Its rise over the last `cells`, unless that is still falling as a coda does."""
+        plain, start = self.suite.plain, episode.stop - cells // 2 * 2
+        if start < max(episode.start, self.last.stop if self.last else 0):
             return None
-        plain, start = self.suite.plain, episode.stop - 2 * quarter
         values = self._reference.energy[start : episode.stop] @ (
             self.suite.weights[plain] / episode.baseline.level
         )
         earlier, later = values.reshape(2, -1).mean(axis=1) / episode.baseline.reference[0, plain] - 1
-        is_low = max(earlier, later) < _LEVELLED * episode.loudest and episode.loudest > 1 / _LEVELLED
-        return start if is_low and later > _STILL_FALLING * earlier else None
+        return float(max(earlier, later)) if later > _STILL_FALLING * earlier or earlier < 0 else None
 
     def close_all(self, now: int, cut_out: bool = True) -> None:
         if self.open and self.open[-1].checked < now:
@@ -264,11 +281,14 @@ class Episodes:
         hold = min(
             1.0, max(_HOLD_SHARE, _HOLD_DEVIATIONS * baseline.deviation[own] / baseline.threshold[own])
         )
+        # Only where the event itself stood out. Elsewhere the background has had time to move.
+        is_own = episode.rises.max(axis=0) / baseline.threshold >= _OWN_SHARE * peak.score
+        is_own[:, self.suite.plain], is_own[own], is_own[peak.window + 2 :] = True, True, peak.score < _STRONG
         hold = hold if peak.score < _STRONG else 1.0
         for window, (ends, values) in enumerate(
             self.rises(episode, max(since, episode.stop), until, episode.stop)
         ):
-            scores = values / baseline.threshold[window, :, np.newaxis]
+            scores = values * (is_own[window] / baseline.threshold[window])[:, np.newaxis]
             if window == peak.window:
                 scores[peak.test] /= hold
             if len(crossings := np.flatnonzero((scores > 1).any(axis=0))):

@@ -62,6 +62,13 @@ class Design:
         return self.model.short_time(self.active)
 
     @cached_property
+    def channel_scales(self) -> Array:
+        """(M,): the size on each channel of an event that is as loud on all, whatever their units."""
+        scales = np.zeros(self.model.channels)
+        scales[self.active] = 1 / self.short_time.gains
+        return scales
+
+    @cached_property
     def join_test(self) -> JoinTest:
         return JoinTest(self.model, self.active)
 

@@ -20,9 +20,11 @@ from faintwatch.statistic.windows import REFERENCE_WINDOWS, guard_cells, parts, 
 # The recent past counts as raised from this many times the long level.
 _RAISED = 1.5
 # A clear rise is this many times the scatter of up to this many past windows, and at least this large.
-_CLEAR_DEVIATIONS, _PAST_WINDOWS, _LEAST_CLEAR = 5.5, 32, math.log(10**0.2)
-# Until there are windows to measure it on, the scatter is taken as this, with the weight of this many.
-_PRIOR_SCATTER, _PRIOR_WINDOWS = 0.25, 5
+_CLEAR_DEVIATIONS, _PAST_WINDOWS, _LEAST_CLEAR = 5.2, 32, math.log(10**0.2)
+# Until there are windows to measure it on, the scatter is what shorter steps imply, but no less than this,
+# with the weight of this many windows.
+_LEAST_SCATTER, _UNKNOWN_SCATTER, _PRIOR_WINDOWS = 0.12, 0.3, 5
+_MOST_FALL = math.log(2)
 # Only this many of the shortest windows can call a rise sharp. For the others it must pass the last crest.
 _SHARP_WINDOWS = 2
 # Anything this far under the peak is the filter's ringing, as far as the onset is concerned.
@@ -96,19 +98,31 @@ class Onsets:
             self._reference.energy[start:stop] @ (self._suite.weights[test] / self._reference.level)
         )
 
+    def _quick_variance(self, test: int, start: int, stop: int) -> float:
+        """That of a window against its reference, times its cells, as the steps between half windows
+        imply."""
+        half = max(1, self._windows[0] // 2)
+        count = min(4 * _PAST_WINDOWS, (stop - start) // half - 2)
+        if count < 3:
+            return _UNKNOWN_SCATTER**2 * self._windows[0]
+        steps = np.diff(
+            np.log(self._values(test, stop - count * half, stop).reshape(count, half).mean(axis=1) + 1e-30)
+        )
+        # Half of a step's variance is one side's. The reference adds half again, and few steps add doubt.
+        return float(np.var(steps, ddof=1)) * 0.75 * half * (1 + 4 / count)
+
     def _is_clear(self, peak: Peak, floor: int) -> bool:
-        layout, cells = self._suite.layout, self._windows[peak.window]
+        cells = self._windows[peak.window]
         last = peak.end - cells - guard_cells(cells)
         count = min(_PAST_WINDOWS, (last - floor) // cells)
         past = self._values(peak.test, last - count * cells, last).reshape(count, cells).mean(axis=1) + 1e-30
         steps = np.log(2 * past[2:] / (past[1:-1] + past[:-2]))
-        # A coda's steady fall is no scatter.
-        steps = np.maximum(steps - min(0, np.median(steps)), -steps.max()) if len(steps) else steps
-        # One source fills one direction, so it scatters as a single channel would.
-        bins = layout.group_bins[self._suite.groups[peak.test]] * (2 if layout.is_complex else 1)
-        prior = max(_PRIOR_SCATTER**2, 3 * layout.frame_samples / (cells * layout.cell_samples * bins))
+        # A coda's steady fall is no scatter, and a rise counts from where the coda would have been.
+        fall = float(np.clip(-np.median(steps), 0, _MOST_FALL)) if len(steps) else 0.0
+        steps = np.maximum(steps + fall, -np.max(steps + fall, initial=0))
+        prior = max(_LEAST_SCATTER**2, self._quick_variance(peak.test, floor, last) / cells)
         scatter = math.sqrt((steps @ steps + _PRIOR_WINDOWS * prior) / (len(steps) + _PRIOR_WINDOWS))
-        if math.log1p(peak.rise) < max(_LEAST_CLEAR, _CLEAR_DEVIATIONS * scatter):
+        if math.log1p(peak.rise) + fall < max(_LEAST_CLEAR, _CLEAR_DEVIATIONS * scatter):
             return False
         is_sharp = peak.window < _SHARP_WINDOWS
         return bool(is_sharp or (1 + peak.rise) * past[-2:].mean() > math.exp(_LEAST_CLEAR) * past[-8:].max())

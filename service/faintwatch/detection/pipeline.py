@@ -21,6 +21,7 @@ from faintwatch.detection.episodes import Episode
 from faintwatch.detection.filtering import Filter, Piece, joined
 from faintwatch.detection.front_end import FrontEnd
 from faintwatch.detection.onsets import Onset
+from faintwatch.detection.probing import probe
 from faintwatch.detection.reference import Reference
 from faintwatch.detection.reporter import Reporter
 from faintwatch.detection.screening import CLIPPED, JOIN, NON_FINITE, SKIPPED, Stretch
@@ -36,8 +37,6 @@ from faintwatch.statistic.thresholds import Thresholds
 
 # Across a gap up to this long, all that was being followed goes on.
 _BRIDGED_SAMPLES = 1 << 15
-# A returning channel may raise the level by this much, or by five standard deviations if that is more.
-_RETURN_DB = 1.0
 POSTPONED_WINDOWS = 8
 _LASTING_FAULT_WINDOWS, _WIND_WINDOWS = 16, 6
 
@@ -382,37 +381,11 @@ class Pipeline:
             search.episodes.end_event(episode, min(episode.stop, search.now - cells))
 
     def _attend_to_channels(self) -> None:
-        """Give notices that have waited, and try a muted channel again."""
-        front, search, channels = self.front, self.search, self.channels
+        """Give notices that have waited, and try the muted channels that are due."""
+        front, channels = self.front, self.channels
         channels.tell_bursts(front.cell)
-        if (channel := channels.due(front.cell)) is None:
-            return
-        cause, step = channels.muted[channel].cause, front.screening.step_cells
-        first = max(
-            (front.cell - channels.probe_cells) // step - front.filter.back_steps,
-            front.screening.faults.start,
-        )
-        faults = front.screening.faults[
-            first : max(first, front.cell // step + front.filter.timing.ahead_steps)
-        ]
-        # A gap in all channels says nothing about this one, unless there is nothing else.
-        is_gap = faults[:, front.filter.active].all(axis=1)
-        own = faults[:, channel] * (~is_gap | is_gap.all())
-        is_alive = not own.any()
-        if not is_alive or channel not in self.model.active or (search and search.trigger is not None):
-            channels.keep_out(channel, front.cell, own, None)
-            return
-        candidate = front.make_filter(self.model, sorted([*channels.active, channel]), front.filter.tracking)
-        splice = measure_splice(front, search, candidate, channels.probe_cells) if search else None
-        if splice is None or splice.surprise_db is None:
-            fits = cause in ("stuck", "non-finite")
-        else:
-            fits = splice.surprise_db < max(_RETURN_DB, 5 * splice.chance_db)
-        if fits:
-            channels.restore(channel, front.cell)
-            self._take(splice or Splice(candidate, np.ones(0)))
-        else:
-            channels.keep_out(channel, front.cell, own, splice.surprise_db if splice else None)
+        if splice := probe(front, self.search, channels):
+            self._take(splice)
 
     def splice(self, model: Model) -> None:
         """Go on without a break, with the channels that are now active and a filter of the same shape."""

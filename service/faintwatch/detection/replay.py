@@ -56,15 +56,18 @@ class Replay:
         ).tolist():
             matches = np.argwhere((stretches == keys[probe : probe + PROBES, np.newaxis]).all(axis=1))
             now = position + first + probe * PROBE_SPACING
-            if len(matches) and not (self._spans and now < self._spans[-1].stop):
-                place, length, ramp = map(int, self._fingerprints.places[matches[0, 0]])
-                start = now - (PROBES - 1) * PROBE_SPACING - int(matches[0, 1]) - place
-                span = Fitted(
-                    now, start, start + length, ramp, self._spans[-1].offset if self._spans else 0.0
+            for match, shift in matches.tolist():
+                place, length, ramp = map(int, self._fingerprints.places[match])
+                start, last = (
+                    now - (PROBES - 1) * PROBE_SPACING - shift - place,
+                    self._spans[-1] if self._spans else None,
                 )
-                if place > FINGERPRINT_SAMPLES:
-                    span = span._replace(offset=span.offset + float(span.weights(np.array(now))))
-                self._spans.append(span)
+                if last is None or start >= last.stop:
+                    span = Fitted(max(now, start), start, start + length, ramp, last.offset if last else 0.0)
+                    is_late = place > FINGERPRINT_SAMPLES
+                    self._spans.append(
+                        span._replace(offset=span.offset + is_late * float(span.weights(np.array(now))))
+                    )
 
     def compensate(self, energy: Array, first_sample: int, cell_samples: int) -> None:
         """Raise the fixed filter's `energy`, (n_columns, n_cells), in place."""

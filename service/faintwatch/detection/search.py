@@ -18,7 +18,7 @@ from faintwatch.detection.tracer import Tracer
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.level import robust_level
 from faintwatch.statistic.thresholds import Thresholds
-from faintwatch.statistic.windows import parts
+from faintwatch.statistic.windows import REFERENCE_WINDOWS, parts
 
 LOOSER = 10.0
 """Near misses are what this many times the rate of false alarms would report."""
@@ -26,6 +26,8 @@ LOOSER = 10.0
 _LEAST_BATCH_CELLS, _MOST_BATCH_CELLS = 256, 4096
 # An event's first arrivals and echoes are not events of their own for this many independent samples.
 _LEAST_SPACING_SAMPLES = 200
+# But an episode that scores under this does not hold up one that rises by this much at once.
+_MARGINAL, _SUDDEN_RISE = 4.0, 9.0
 
 
 class Search:
@@ -75,10 +77,29 @@ class Search:
         last, episodes = self.episodes.last, self.episodes.open
         return max(self._first, last.stop if last else 0, episodes[-1].start + 1 if episodes else 0)
 
+    @property
+    def _floor(self) -> int | None:
+        """No reference reaches back past the open episode's onset, unless that was too faint to matter."""
+        if not self.episodes.open:
+            return None
+        episode = self.episodes.open[-1]
+        return episode.start - (REFERENCE_WINDOWS * self._shortest if episode.peak.score < _MARGINAL else 0)
+
+    def _is_too_soon(self, onset: Onset) -> bool:
+        """Whether it is only the open episode still building up."""
+        if not self.episodes.open:
+            return False
+        episode = self.episodes.open[-1]
+        is_sudden = (
+            episode.peak.score < _MARGINAL and onset.peak.window == 0 and onset.peak.rise > _SUDDEN_RISE
+        )
+        return onset.start < episode.start + (
+            2 * self._shortest if is_sudden else max(self._spacing, 2 * self._shortest)
+        )
+
     def _scores(self, start: int, stop: int, is_ahead: bool) -> Scores:
-        floor = self.episodes.open[-1].start if self.episodes.open else None
-        means = self.reference.means(start, stop, self._weights, floor, is_ahead)
-        return score(means, self.thresholds, use_long=floor is None)
+        means = self.reference.means(start, stop, self._weights, self._floor, is_ahead)
+        return score(means, self.thresholds, use_long=not self.episodes.open)
 
     def advance(self, stop: int, tracer: Tracer | None) -> Onset | None:
         """Score towards index `stop`, but no further than the next decision. An onset must then be settled
@@ -140,12 +161,11 @@ class Search:
         """The onset behind the trigger, as far as can be told now."""
         if self.trigger is None:
             return None
-        floor = self.episodes.open[-1].start if self.episodes.open else None
         scores = self._scores(self.trigger - 1, self.now, is_ahead=False)
         onset = Onsets(self.reference, self.thresholds, self.is_wary).find(
-            scores, self.trigger, self.now, floor, self.earliest
+            scores, self.trigger, self.now, self._floor, self.earliest
         )
-        if onset is None or (floor is not None and onset.start < floor + self._spacing):
+        if onset is None or self._is_too_soon(onset):
             self.dismiss()
             return None
         return onset

@@ -11,13 +11,14 @@ from faintwatch.detection.reference import QUIET
 from faintwatch.detection.search import Search
 from faintwatch.polymat.matrix import Array
 
+# How far off a predicted level may be at best, and the standard deviations from which it is plainly wrong.
+_KNOWN_DOUBT, _SURE = 0.02, 3.0
+
 
 class Splice(NamedTuple):
     filter: Filter
     ratio: Array
     """(n_columns,): its level over the running filter's."""
-    sound_share: float = 0.0
-    """Of the searched cells that it was tried on, how many no fault kept from it."""
     surprise_db: float | None = None
     """How far `ratio` is above what was expected. None if there were too few quiet cells to tell."""
     chance_db: float = 0.0
@@ -29,7 +30,7 @@ def measure_splice(front: FrontEnd, search: Search, candidate: Filter, cells: in
     running, reference, now = front.filter, search.reference, front.cell
     start = max(now - cells, front.earliest_cell(candidate, now))
     own, other = np.zeros((2, len(reference.level)))
-    sound = count = 0
+    count = 0
     for piece in candidate.sound_pieces(start, now):
         for run in reference.runs_within(piece.cell, piece.stop):
             quiet, first = (
@@ -38,9 +39,7 @@ def measure_splice(front: FrontEnd, search: Search, candidate: Filter, cells: in
             )
             own += quiet @ reference.energy[run.start : run.stop].astype(float)
             other += piece.energy[:, first : first + len(quiet)].astype(float) @ quiet
-            sound, count = sound + len(quiet), count + int(quiet.sum())
-    searched = sum(run.stop - run.start for run in reference.runs_within(start, now))
-    share = sound / searched if searched else 0.0
+            count += int(quiet.sum())
 
     is_fixed = not running.tracking and candidate.model is running.model
     before, after = running.design.typical, candidate.design.typical
@@ -48,12 +47,25 @@ def measure_splice(front: FrontEnd, search: Search, candidate: Filter, cells: in
     expected = after / before if is_fixed and before is not None and after is not None else np.ones(len(own))
     shortest = reference.layout.window_cells[0]
     if count < 4 * shortest:
-        return Splice(candidate, expected, share)
-    suite, ratio = search.thresholds.suite, (other + 1e-30) / (own + 1e-30)
-    surprise_db = 10 * math.log10(suite.weights[0] @ (ratio / expected))
-    chance_db = 10 * math.log10(math.e) * math.sqrt(shortest / count / suite.freedom[0][0, 0])
-    # A ratio that was measured before, and still fits, is worth more than these few cells.
-    ratio = (
-        expected if is_known and (abs(surprise_db) < 2 * chance_db or not reference.is_following) else ratio
+        return Splice(candidate, expected)
+    suite, measured = (
+        candidate.suite(search.thresholds.spread.weights),
+        np.log((other + 1e-30) / (own + 1e-30) / expected),
     )
-    return Splice(candidate, ratio, share, surprise_db, chance_db)
+    variance = np.maximum(suite.column_variance, search.thresholds.suite.column_variance) / (
+        count * reference.layout.cell_samples
+    )
+    surprise_db = 10 * math.log10(suite.weights[0] @ np.exp(measured))
+    chance_db = 10 * math.log10(math.e) * math.sqrt(suite.weights[0] ** 2 @ variance)
+    # The two estimates are weighed by their errors. A model predicts the worse, the more it overfits.
+    doubt = (
+        _KNOWN_DOUBT
+        if is_known
+        else _KNOWN_DOUBT + np.log(candidate.model.calibration.replay_ratio).mean() / 2
+    )
+    belief = np.maximum(
+        doubt**2 / (doubt**2 + variance), 1 - (_SURE * chance_db / (abs(surprise_db) + 1e-9)) ** 2
+    )
+    if is_known and not reference.is_following:
+        belief = 0 * belief
+    return Splice(candidate, expected * np.exp(belief * measured), surprise_db, chance_db)

@@ -48,7 +48,7 @@ class Weather:
         pipeline = self._pipeline
         running, model = pipeline.front.filter.tracking, pipeline.model
         kinds = [kind for kind in FILTERS if model.framing(kind)]
-        if abs(level_db - self._tried_db) > _MOVED_DB:
+        if has_moved := abs(level_db - self._tried_db) > _MOVED_DB:
             self._failures = self._skips = 0
         if not kinds or not (is_restless or running or self._leader):
             self._held, self._failures, self._skips = None, 0, 0
@@ -85,6 +85,9 @@ class Weather:
                     else winner
                 )
 
+        if has_moved and self._held:
+            # That covariance is from before something began, and so too easy to beat.
+            self._hold(active, cells // 2)
         has_won_twice, self._leader = winner == self._leader, winner
         if winner == running or not trials[winner].pieces:
             self._leader, self._failures = running, self._failures + 1
@@ -121,13 +124,7 @@ class Weather:
         return Trial(held, held.sound_pieces(start, front.latest_cell(held, search.cell)))
 
     def _sensitivity(self, trial: Trial) -> Sensitivity:
-        return trial_sensitivity(trial, channel_scales(trial))
-
-
-def channel_scales(trial: Trial) -> Array:
-    scales = np.zeros(trial.filter.model.channels)
-    scales[trial.filter.active] = 1 / trial.filter.design.short_time.gains
-    return scales
+        return trial_sensitivity(trial, trial.filter.design.channel_scales)
 
 
 def trial_sensitivity(trial: Trial, scales: Array) -> Sensitivity:

@@ -34,7 +34,8 @@ class Fingerprints:
     keys: Array
     """(n, FINGERPRINT_SAMPLES): one number for each of consecutive samples."""
     places: Array
-    """(n, 3): where a stretch begins in its span of fitted samples, that span's length, and its ramps'."""
+    """(n, 3): where a stretch begins, counted from its span of fitted samples; that span's length, and its
+    ramps'."""
 
 
 NO_FINGERPRINTS = Fingerprints(np.zeros((0, FINGERPRINT_SAMPLES)), np.zeros((0, 3)))

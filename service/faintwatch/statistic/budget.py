@@ -9,7 +9,7 @@ from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout
 
 # Of each window's false alarms, the whole band gets this share, and the sub-bands the rest.
-_WHOLE_BAND_SHARE = 0.6
+_WHOLE_BAND_SHARE = 0.7
 # Windows share the false alarms equally, but one that would span more than this many of them gets fewer,
 # or its alarms would run into the others.
 _MOST_ALARMS_PER_WINDOW = 0.02
@@ -30,7 +30,7 @@ def _rarity(window_cells: int, stride_cells: int, neighbours: float) -> Array:
     """For each of `_DEVIATIONS`, minus the logarithm of the events per cell that a test at that level gives.
 
     Overlapping windows exceed a level together, which is Siegmund's correction for a moving sum. Tests of
-    neighbouring windows and bands, correlated by about 0.7, often fire on the same noise too.
+    neighbouring bands, correlated by about 0.7, often fire on the same noise too.
     """
     step = _DEVIATIONS**2 * stride_cells / window_cells
     half = np.sqrt(step / 2)
@@ -46,7 +46,7 @@ def threshold_deviations(layout: Layout, shares: Array, false_alarms_per_hour: f
     per_cell = false_alarms_per_hour / 3600 / layout.rate_hz * layout.cell_samples
     windows = np.minimum(1, _MOST_ALARMS_PER_WINDOW / (per_cell * np.array(layout.window_cells)))
     wanted = -np.log(per_cell * shares * (windows / windows.sum())[:, np.newaxis] + 1e-300)
-    neighbours = 2.0 * (len(windows) > 1) + 3.0 * (len(layout.groups) > 1)
+    neighbours = 3.0 * (len(layout.groups) > 1)
     deviations = np.empty_like(wanted)
     for index, (cells, stride) in enumerate(zip(layout.window_cells, layout.stride_cells, strict=True)):
         rarity = _rarity(cells, stride, neighbours)

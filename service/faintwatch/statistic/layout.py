@@ -86,6 +86,14 @@ class Layout:
         """(equal_bands, n_bins): 1 where the bin belongs to the band."""
         return np.repeat(np.eye(self.equal_bands, dtype=np.float32), np.diff(self.bin_edges), axis=1)
 
+    @property
+    def band_groups(self) -> list[int]:
+        """For each band, the narrowest group that holds it."""
+        return [
+            min((high - low, group) for group, (low, high) in enumerate(self.groups) if low <= band < high)[1]
+            for band in range(self.n_bands)
+        ]
+
     @cached_property
     def group_bins(self) -> Array:
         """(n_groups,): each group's width, in bins of the transform."""

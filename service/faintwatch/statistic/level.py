@@ -30,7 +30,7 @@ class Levels(NamedTuple):
 
 
 def tick_cells(layout: Layout) -> int:
-    return max(layout.window_cells[-1], 4 * layout.window_cells[0])
+    return max(layout.window_cells[-1], 6 * layout.window_cells[0])
 
 
 def memory_cells(layout: Layout) -> int:

@@ -25,19 +25,17 @@ TAIL_START = 1.5
 
 # Values are cut off here when the variance is measured, so that events hardly move it.
 _CLIP = 2.5
-_CLIPPED_POWER = 0.9776
+_CLIPPED_POWER, _RISES_ALONE = 0.9776, 1.15
 # In standard errors: where a measurement starts to count in training, and where one is followed at once
 # later.
 _SIGNIFICANT, _SURE = 2.5, 4.0
 # There are many tests, and a tail is extrapolated far.
 _SIGNIFICANT_TAIL = 3.2
 _LEAST_RATIO = 0.6
-_LEAST_WINDOWS, _LEAST_TAIL_WINDOWS = 4, 100
+_LEAST_WINDOWS, _FEW_WINDOWS, _LEAST_TAIL_WINDOWS = 4, 100, 100
 # The tail is read at the fourth largest value or a later one, so that a few stray events do not set it.
 _LEAST_RANK, _WINDOWS_PER_RANK = 4, 500
-# Once two bands have shown a heavy tail, a few large values in another are more likely its own tail than
-# events.
-_HEAVY_TAIL, _LEAST_RANK_IF_HEAVY = 0.15, 2
+_HEAVY_TAIL = 0.15
 # How many windows a later measurement is averaged with.
 _INERTIA = 2000
 
@@ -95,7 +93,10 @@ def _variance_ratio(suite: Suite, values: Array, reference: int, window: int, gu
     scale = np.sqrt(guess)
     for _ in range(8):
         deviations = suite.to_deviations(values / scale[:, np.newaxis], reference, window)
-        step = np.mean(np.minimum(deviations**2, _CLIP**2), axis=1) / _CLIPPED_POWER
+        squares = np.minimum(deviations**2, _CLIP**2) / _CLIPPED_POWER
+        # Falls make no alarms. The rises alone count where they scatter clearly less, but never under theory.
+        rises = np.maximum(_RISES_ALONE * 2 * np.mean(squares * (deviations > 0), axis=1), 1 / scale**2)
+        step = np.minimum(squares.mean(axis=1), rises)
         scale = np.maximum(scale * step**0.55, 0.1)
         if np.abs(step - 1).max() < 0.03:
             break
@@ -124,16 +125,14 @@ def _cell_ratio(suite: Suite, energy: Array) -> Array:
     return np.asarray(np.mean(np.minimum(squares, _CLIP**2 * scale), axis=1) / _CLIPPED_POWER)
 
 
-def _tail(
-    suite: Suite, values: Array, reference: int, window: int, ratio: Array, prior: Array, least_rank: int
-) -> Array:
+def _tail(suite: Suite, values: Array, reference: int, window: int, ratio: Array, prior: Array) -> Array:
     """(n_tests,), from how far the largest `values` lie beyond where the variance alone would put them."""
     count = values.shape[1] // 4
     if 2 * count < _LEAST_TAIL_WINDOWS:
         return prior
     # The largest of each four evaluations, so that one burst counts once.
     peaks = values[:, : 4 * count].reshape(len(values), count, 4).max(axis=2)
-    rank = max(least_rank, 2 * count // _WINDOWS_PER_RANK)
+    rank = max(_LEAST_RANK, 2 * count // _WINDOWS_PER_RANK)
     measured = np.partition(peaks, -rank, axis=1)[:, -rank] / np.sqrt(ratio)
     expected = -float(special.ndtri((rank - 0.3) / (3.6 * count)))
     gaussian = suite.to_log_ratio(np.full(suite.deviation.shape, expected))[reference, window]
@@ -145,33 +144,43 @@ def _tail(
     return np.asarray(np.maximum(0, prior + _belief(beyond, error, significant) * beyond / lever))
 
 
-def measure_spread(suite: Suite, weights: Array, energy: Array) -> Spread:
-    """From `energy`, (n_columns, n_cells): quiet cells in order, which did not fit the filter."""
-    values = log_ratios(suite, energy, energy[:, : memory_cells(suite.layout)].mean(axis=1, dtype=float))
-    cell_ratio = np.maximum(_cell_ratio(suite, energy), 1)
-    spread = _chain(suite, weights, values, cell_ratio, _LEAST_RANK)
+def measure_spread(suite: Suite, weights: Array, quiet: Array, energy: Array) -> Spread:
+    """From cells, (n_columns, n), that did not fit the filter: `energy` for the tail, and `quiet` for the
+    variance."""
+    values = [
+        log_ratios(suite, each, each[:, : memory_cells(suite.layout)].mean(axis=1, dtype=float))
+        for each in (quiet, energy)
+    ]
+    cell_ratio = np.maximum(_cell_ratio(suite, quiet), 1)
+    spread = _chain(suite, weights, values, cell_ratio)
     if spread.heavy_tail:
-        spread = _chain(suite, weights, values, cell_ratio, _LEAST_RANK_IF_HEAVY)
+        # The low bands are part of the first one, where the same bursts are harder to measure.
+        first_band = suite.weights[:, :: suite.layout.n_bands].sum(axis=1)
+        low = spread.tail.max(axis=2, keepdims=True, where=suite.is_low, initial=0)
+        np.maximum(spread.tail, low * first_band, out=spread.tail)
     return replace(spread, samples=energy.shape[1] * suite.layout.cell_samples)
 
 
-def _chain(suite: Suite, weights: Array, values: list[Array], cell_ratio: Array, least_rank: int) -> Spread:
+def _chain(suite: Suite, weights: Array, values: list[list[Array]], cell_ratio: Array) -> Spread:
     spread = gaussian_spread(suite, weights)
     for reference in (LONG, SHORT):
         ratio, growth, tail = cell_ratio, np.ones(len(cell_ratio)), np.zeros(len(cell_ratio))
-        for window, each in enumerate(values):
+        for window, (each, with_bursts) in enumerate(zip(*values, strict=True)):
             expected, margin, count = ratio * growth, np.ones(1), each.shape[2]
             if count >= _LEAST_WINDOWS:
                 change = np.log(
                     _variance_ratio(suite, each[reference], reference, window, expected) / expected
                 )
-                significant = np.where((change > 0) & (expected > 1.5), 1.0, _SIGNIFICANT)
+                # A rise needs little proof where the noise is not Gaussian, or the windows too few to say so.
+                significant = np.where(
+                    (change > 0) & ((expected > 1.5) | (count < _FEW_WINDOWS)), 1.0, _SIGNIFICANT
+                )
                 belief = _belief(change, _error(count), significant)
                 expected = np.maximum(expected * np.exp(belief * change), _LEAST_RATIO)
                 # Student's t: a threshold near 5 deviations must allow for a variance that is itself
                 # uncertain.
                 margin = 1 + belief * min(1.0, 6.5 * _error(count) ** 2)
-                tail = _tail(suite, each[reference], reference, window, expected, tail, least_rank)
+                tail = _tail(suite, with_bursts[reference], reference, window, expected, tail)
             # Slow wander matters more the longer the window, so expect a rise to go on.
             growth = np.clip(expected / ratio, 1, 3) if window else growth
             ratio = expected

@@ -10,24 +10,27 @@ from faintwatch.statistic.budget import threshold_deviations
 from faintwatch.statistic.spread import TAIL_START, Spread
 from faintwatch.statistic.suite import LONG, SHORT, Suite
 
-# The ceiling lies as far above the threshold for steady noise as that lies above the reference, but 3 dB at
-# most, and is itself between 2 and 10 dB. These were chosen on recordings of a city, a glacier and a factory.
-_MOST_HEADROOM, _CEILING_RANGE = math.log(10**0.3), (math.log(10**0.2), math.log(10**1.0))
-# A span shows the rates at which it would hold this many alarms.
-_SUPPORTED_ALARMS = 3.0
-# Shares of a test's false alarms, for the more and the less sensitive reference.
-_BETTER_SHARE, _WORSE_SHARE = 0.75, 0.15
+# The ceiling lies as far above the threshold for the noise between bursts as that lies above the reference,
+# but 3 dB at most. It is at least 2 dB, and at most 7 dB above the threshold for Gaussian noise. These three
+# were chosen on recordings of a city, a glacier, a reef and a factory.
+_MOST_HEADROOM, _LEAST_CEILING, _MOST_OVER_GAUSSIAN = (math.log(10 ** (db / 10)) for db in (3, 2, 7))
+# A span vouches for the rates at which it would hold this many alarms.
+_SUPPORTED_ALARMS = 0.3
+# Shares of a test's false alarms, for the more and the less sensitive reference. The second fires
+# mostly on noise that the first has fired on too.
+_BETTER_SHARE, _WORSE_SHARE = 1.0, 0.15
 # The long reference is trusted while the short one is no more than this many standard deviations above it.
 _AGREEMENT = 2.0
 _RATES_PER_HOUR = 10.0 ** np.arange(-12, 8)
 
 
-def ceiling(core: Array) -> Array:
+def ceiling(core: Array, gaussian: Array) -> Array:
     """The logarithm of a rise that is well clear of noise whose threshold is `core`.
 
     Frequent is not false: such a burst is an event however often they come, so no tail is followed beyond it.
     """
-    return np.asarray(np.maximum(core, (core + np.minimum(core, _MOST_HEADROOM)).clip(*_CEILING_RANGE)))
+    highest = np.minimum(core + np.minimum(core, _MOST_HEADROOM), gaussian + _MOST_OVER_GAUSSIAN)
+    return np.asarray(np.maximum(np.maximum(core, highest), _LEAST_CEILING))
 
 
 class Thresholds:
@@ -55,13 +58,15 @@ class Thresholds:
     def rise_at(self, false_alarms_per_hour: float) -> Array:
         suite = self.suite
         deviations = threshold_deviations(suite.layout, self._shares, false_alarms_per_hour)
-        core = self._scale * suite.to_log_ratio(deviations)
+        gaussian = suite.to_log_ratio(deviations)
+        core = self._scale * gaussian
         heavy = core + self.deviation * self.spread.tail * (deviations**2 - TAIL_START**2)
         # Beyond what its span could show, no band is trusted to have a lighter tail than the heaviest.
         unseen = np.maximum(0, deviations**2 - self._supported**2)
         heavy += self.deviation * (self._heaviest - self.spread.tail).clip(0) * unseen
         if not self.spread.is_impulsive:
-            heavy = np.minimum(heavy, ceiling(core))
+            # The low bands are where wind lies, and the first band hears whatever is clear in them.
+            heavy = np.where(suite.is_low, heavy, np.minimum(heavy, ceiling(core, gaussian)))
         return np.where(suite.shares > 0, np.expm1(np.minimum(heavy, 60)), np.inf)
 
     @property

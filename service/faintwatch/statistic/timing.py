@@ -7,7 +7,7 @@ from faintwatch.statistic.layout import Layout
 
 _MOST_BINS = 48
 # Gusts are measured over this many shortest windows on each side of the samples that they weight.
-_GUST_WINDOWS = 3
+GUST_WINDOWS = 3
 # What tracking costs for each refresh, and for each bin and cubed channel in it, and the most of a core that
 # it may take. These are rough seconds on any machine, so that the same model always runs the same way.
 _REFRESH_S, _BIN_S, _CUBE_S, _MOST_LOAD = 6e-5, 1e-6, 6e-9, 0.2
@@ -105,7 +105,7 @@ def plan_framing(
     if least > _LONGEST_REFRESH_WINDOWS * frames_per_window:
         return None
     usual = max(least, round(0.8 * frames_per_window))
-    aheads = range(round(_GUST_WINDOWS * frames_per_window) if looks_ahead else 0, -1, -1)
+    aheads = range(round(GUST_WINDOWS * frames_per_window) if looks_ahead else 0, -1, -1)
     for framing in (*(Framing(hop, usual, ahead) for ahead in aheads), Framing(hop, least, 0)):
         delay = framing.timing(layout, flat_run_samples, max_delay_s, step).delay_samples
         if max_delay_s is None or delay <= max_delay_s * layout.rate_hz:

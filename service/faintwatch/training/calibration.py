@@ -6,10 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from faintwatch.design.background import widen
+from faintwatch.design.canceller import Canceller
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.spread import Spread, measure_spread
-from faintwatch.statistic.suite import Suite, band_weights
+from faintwatch.statistic.suite import Suite, band_weights, fixed_suite
 from faintwatch.training.quiet import find_bursts
 
 # Impulses: cells no longer than this many independent samples, the loudest of which hold this share of the
@@ -17,6 +18,14 @@ from faintwatch.training.quiet import find_bursts
 _IMPULSE_SAMPLES, _IMPULSE_SHARE, _LOUDEST = 16, 0.6, 30
 # Even among impulses, a cell this many times the level is not noise.
 _LOUDEST_IMPULSE = 300.0
+# They must also be this many times what one cell in a hundred reaches, as the peaks of any noise are brief.
+_OUTLYING = 2.0
+
+
+def blind_suite(layout: Layout, canceller: Canceller, weights: Array | None = None) -> Suite:
+    """The tests on the fixed filter's bands. By default each band is weighted as theory says."""
+    variance = canceller.variance[: layout.n_bands]
+    return fixed_suite(layout, band_weights(layout, variance) if weights is None else weights, variance)
 
 
 def _is_impulsive(values: Array, layout: Layout) -> bool:
@@ -26,6 +35,8 @@ def _is_impulsive(values: Array, layout: Layout) -> bool:
         return False
     loudest = half + np.argsort(values[half:-half])[-_LOUDEST:]
     around = values[loudest[:, np.newaxis] + np.arange(-half, half + 1)] - 1
+    if np.median(values[loudest]) < _OUTLYING * np.quantile(values, 0.99):
+        return False
     return bool(np.median(around[:, half] / np.maximum(around.sum(axis=1), around[:, half])) > _IMPULSE_SHARE)
 
 
@@ -35,26 +46,26 @@ def calibrate(
     """`make_suite` takes the bands' weights, and `variance` is theirs. `energy` may have events in it."""
     weights = band_weights(layout, variance)
     suite = make_suite(weights)
-    quiet = energy[:, ~find_bursts(suite, energy, ringing_cells).beyond_tail(layout.window_cells[0])]
-    if quiet.shape[1] < 8 * layout.window_cells[0]:
-        quiet = energy
-    spread = measure_spread(suite, weights, quiet)
+    bursts, least = find_bursts(suite, energy, ringing_cells), 8 * layout.window_cells[0]
+    # The variance is that of the noise between all bursts. The tail takes in those that are not clear of it.
+    between = energy[:, ~bursts.beyond_tail(layout.window_cells[0])]
+    between = between if between.shape[1] >= least else energy
+    quiet = energy[:, ~bursts.anything]
+    quiet = quiet if quiet.shape[1] >= max(least, between.shape[1] // 4) else between
+    spread = measure_spread(suite, weights, quiet, between)
 
     # A band that scatters more than theory says counts for less in the groups that hold it.
-    alone = [
-        layout.groups.index((band, band + 1)) if (band, band + 1) in layout.groups else 0
-        for band in range(layout.n_bands)
-    ]
+    alone = layout.band_groups
     window = min(1, len(layout.windows_s) - 1)
     scatter = spread.variance_ratio[:, window, alone].min(axis=0) * (
         1 + 10 * spread.tail[:, window, alone].min(axis=0)
     )
     weights = band_weights(layout, variance * np.maximum(scatter, 1))
     suite = make_suite(weights)
-    spread = measure_spread(suite, weights, quiet)
+    spread = measure_spread(suite, weights, quiet, between)
 
     values = suite.weights[0] @ (energy / quiet.mean(axis=1, keepdims=True))
     if spread.tail[:, 0, 0].min() > 0 and _is_impulsive(values, layout):
         noise = energy[:, ~widen(values > _LOUDEST_IMPULSE, layout.window_cells[0])]
-        return replace(measure_spread(suite, weights, noise), is_impulsive=True)
+        return replace(measure_spread(suite, weights, quiet, noise), is_impulsive=True)
     return spread

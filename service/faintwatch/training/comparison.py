@@ -5,9 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from faintwatch.design.background import runs
 from faintwatch.design.canceller import Canceller
-from faintwatch.design.tracking import TrackingFilter
 from faintwatch.polymat.matrix import Array
 from faintwatch.polymat.subspace import Grid
 from faintwatch.statistic.layout import Layout
@@ -15,10 +13,9 @@ from faintwatch.statistic.spread import log_ratios
 from faintwatch.statistic.suite import LONG, Suite
 
 # A tracking filter costs time and adds delay, so it must be this much more sensitive than the fixed one.
-_WORTH_DB, _SHALLOWER_DB = 2.0, 3.0
+_WORTH_DB, _LOSS_DB = 2.0, 1.0
 _QUIETER_SHARE = 0.7
 _TYPICAL_DEVIATIONS = 4.5
-_BATCH_SAMPLES = 1 << 15
 
 
 def probe_gain(canceller: Canceller, layout: Layout, channel_scales: Array) -> Array:
@@ -40,51 +37,38 @@ class Sensitivity(NamedTuple):
     """Larger is better, and differences are decibels."""
 
     contrast_db: float
-    """The filter's gain for an event from anywhere, over its output in the quieter moments."""
+    """The filter's gain for an event, over its output in the quieter moments."""
     total_db: float
     """That, less the rise that the output's scatter makes necessary."""
+    bands_db: Array
+    """The same for each band by itself."""
 
     def is_worth_more(self, other: "Sensitivity", is_running: bool = False) -> bool:
         """Whether a tracking filter should be used rather than `other`. One that `is_running` needs less.
 
-        Its short frames must not cancel much less, or it would be blind to what the other hears between
-        gusts.
+        No band may be much the worse for it, as that may be the one in which the events lie.
         """
-        is_as_deep = self.contrast_db > other.contrast_db - _SHALLOWER_DB
-        return is_as_deep and self.total_db > other.total_db + (0 if is_running else _WORTH_DB)
+        worth_db, loss_db = (0, 2 * _LOSS_DB) if is_running else (_WORTH_DB, _LOSS_DB)
+        is_better = self.total_db > other.total_db + worth_db
+        return is_better and bool(np.all(self.bands_db > other.bands_db - loss_db))
 
 
 def sensitivity(suite: Suite, energy: Array, gain: Array) -> Sensitivity:
     """`gain` is the probe gain behind `energy`."""
     layout, cells = suite.layout, suite.layout.window_cells[0]
     if energy.shape[1] < 12 * cells:
-        return Sensitivity(-math.inf, -math.inf)
+        return Sensitivity(-math.inf, -math.inf, np.full(layout.equal_bands, -math.inf))
     blocks = (
         energy[:, : energy.shape[1] // cells * cells].reshape(len(energy), -1, cells).mean(axis=2) + 1e-30
     )
     whole = suite.weights[0] @ (blocks / np.median(blocks, axis=1, keepdims=True))
     level = blocks[:, whole <= np.quantile(whole, _QUIETER_SHARE)].mean(axis=1)
-    values = log_ratios(suite, energy, np.median(blocks, axis=1))[0][:, 0]
+    tests = [0, *layout.band_groups[: layout.equal_bands]]
+    values = log_ratios(suite, energy, np.median(blocks, axis=1))[0][:, tests]
     # From the upper side alone, as codas fill the lower one. Events are among the last tenth.
-    deviation = np.maximum(np.quantile(values, 0.9, axis=1) / 1.28, 0.9 * suite.deviation[:, 0, 0])
-    deviation[LONG] = max(deviation[LONG], np.quantile(np.abs(values[LONG]), 0.9) / 1.645)
-    weights = np.diff(layout.bin_edges) / np.ptp(layout.bin_edges)
-    contrast_db = 10 * weights @ np.log10((gain / level[: layout.n_bands])[: layout.equal_bands] + 1e-300)
-    rise = math.expm1(min(_TYPICAL_DEVIATIONS * deviation.min(), 50))
-    return Sensitivity(float(contrast_db), float(contrast_db - 10 * math.log10(rise)))
-
-
-def tracked_energy(
-    tracker: TrackingFilter, x: Array, present: Array, layout: Layout, most_cells: int
-) -> Array:
-    """(n_columns, n_cells): the first `most_cells` that `tracker` gives on the unbroken spans of x."""
-    cell, parts, count = layout.cell_samples, [np.zeros((2 * layout.n_bands, 0), np.float32)], 0
-    batch = -(-_BATCH_SAMPLES // cell)
-    for low, high in runs(present):
-        stop = (high - tracker.lead_samples) // cell
-        for start in range(-(-(low + tracker.lag_samples) // cell), stop, batch):
-            if count < most_cells:
-                energy = tracker.energy(x, 0, start, min(stop, start + batch, start + most_cells - count))
-                parts.append(energy[:, ~np.isnan(energy[0])])
-                count += energy.shape[1]
-    return np.concatenate(parts, axis=1)
+    deviation = np.maximum(np.quantile(values, 0.9, axis=2) / 1.28, 0.9 * suite.deviation[:, 0, tests])
+    deviation[LONG] = np.maximum(deviation[LONG], np.quantile(np.abs(values[LONG]), 0.9, axis=1) / 1.645)
+    rises_db = 10 * np.log10(np.expm1(np.minimum(_TYPICAL_DEVIATIONS * deviation.min(axis=0), 50)))
+    contrasts_db = 10 * np.log10((gain / level[: layout.n_bands])[: layout.equal_bands] + 1e-300)
+    contrast_db = float(np.diff(layout.bin_edges) / np.ptp(layout.bin_edges) @ contrasts_db)
+    return Sensitivity(contrast_db, contrast_db - float(rises_db[0]), contrasts_db - rises_db[1:])

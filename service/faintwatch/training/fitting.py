@@ -13,36 +13,28 @@ from faintwatch.design.canceller import Canceller, design_basis, design_cancelle
 from faintwatch.design.recipe import Recipe, Signature
 from faintwatch.design.separate import design_separate, own_covariance
 from faintwatch.design.short_time import ShortTime
-from faintwatch.design.tracking import FILTERS
 from faintwatch.errors import InputError
 from faintwatch.model.model import Model
 from faintwatch.model.parts import (
-    FINGERPRINT_SAMPLES,
     NO_FINGERPRINTS,
     Calibration,
-    Fingerprints,
-    fingerprint_keys,
 )
 from faintwatch.polymat.matrix import Array, PolyMatrix
 from faintwatch.statistic.layout import Layout
-from faintwatch.statistic.suite import LONG, Suite, band_weights, fixed_suite, tracking_suite
-from faintwatch.training.calibration import calibrate
+from faintwatch.statistic.suite import Suite
+from faintwatch.training.calibration import blind_suite, calibrate
 from faintwatch.training.channels import Screened
 from faintwatch.training.checks import samples_to_cancel
-from faintwatch.training.comparison import probe_gain, sensitivity, tracked_energy
+from faintwatch.training.fingerprints import take_fingerprints
 from faintwatch.training.folds import FOLDS, Energies, Folds, measure
 from faintwatch.training.local_bursts import find_local_bursts
 from faintwatch.training.quiet import find_bursts, find_quiet
+from faintwatch.training.restless import with_tracking
 from faintwatch.training.tuning import Tuner, Wishes, affordable_folds, longest_lead, longest_order
 
 _KEPT_LAGS = 64
 _REPLAY_SAMPLES = 1 << 18
-# The fixed filter's variance ratio from which a tracking filter is tried, and the windows that it is tried
-# on.
-_RESTLESS, _TRIAL_WINDOWS, _CALIBRATION_WINDOWS = 2.0, 400, 4000
-# Likewise the share of the time in which some sensors alone are loud.
-_GUSTY = 0.03
-_LEAST_REPLAY_RATIO, _MOST_FINGERPRINTS = 1.01, 64
+_LEAST_REPLAY_RATIO = 1.01
 
 
 class Fitted(NamedTuple):
@@ -83,11 +75,6 @@ def _design(
     )
 
 
-def _blind_suite(layout: Layout, canceller: Canceller, weights: Array | None = None) -> Suite:
-    variance = canceller.variance[: layout.n_bands]
-    return fixed_suite(layout, band_weights(layout, variance) if weights is None else weights, variance)
-
-
 def _held_out(folds: Folds, recipe: Recipe, present: Array) -> Energies:
     """The cells of every fold in order, or of the latter half where a design is costly."""
     count = max(FOLDS // 2, affordable_folds(recipe.order, len(folds.active)))
@@ -113,61 +100,6 @@ def _quiet_level(held: Energies, folds: Folds) -> Array | None:
     return held.energy[:, quiet].mean(axis=1, dtype=float) + 1e-30 if quiet.any() else None
 
 
-def _between_events(held: Energies, between: Array, layout: Layout) -> Array:
-    """Flags for the clean cells that are in no event, or for all of them if those are too few."""
-    flags = held.clean & between[held.start_sample :: layout.cell_samples][: len(held.clean)]
-    return flags if np.count_nonzero(flags) >= 8 * layout.window_cells[0] else held.clean
-
-
-def _fingerprints(samples: Array, usable: Array, ramp_samples: int) -> Fingerprints:
-    """One at the start of each long span, and more along it for input that begins in the middle."""
-    spans = sorted(runs(usable), key=lambda span: span[0] - span[1])[: _MOST_FINGERPRINTS * 3 // 4]
-    spacing = max(4 * int(np.count_nonzero(usable)) // _MOST_FINGERPRINTS, 4 * FINGERPRINT_SAMPLES)
-    keys, places = [], []
-    for start, stop in spans:
-        for offset in range(0, stop - start - FINGERPRINT_SAMPLES, spacing):
-            stretch = fingerprint_keys(samples[start + offset :][:FINGERPRINT_SAMPLES])
-            if 2 * len(np.unique(stretch)) > FINGERPRINT_SAMPLES:
-                keys.append(stretch)
-                places.append((offset, stop - start, min(ramp_samples, (stop - start) // 2)))
-    return Fingerprints(np.array(keys), np.array(places, float)) if keys else NO_FINGERPRINTS
-
-
-def _with_tracking(model: Model, x: Array, present: Array, held: Energies, local_share: float) -> Model:
-    """`model` with the tracking filter that does best on these samples, if one is worth having."""
-    layout, cells = model.layout, model.layout.window_cells[0]
-    spread = model.calibration.spread
-    if (
-        spread.variance_ratio[LONG, 0, 0] * (1 + 10 * spread.tail[LONG, 0, 0]) < _RESTLESS
-        and local_share < _GUSTY
-    ):
-        return model
-    kinds = [kind for kind in FILTERS if model.framing(kind)]
-    if not kinds:
-        return model
-    short_time, scales = model.short_time(model.active), np.zeros(model.channels)
-    scales[list(model.active)] = 1 / short_time.gains
-    suite = _blind_suite(layout, model.canceller, spread.weights)
-    fixed = held.energy[:, _between_events(held, present, layout)][:, : _TRIAL_WINDOWS * cells]
-    fixed_merit = best_merit = sensitivity(suite, fixed, probe_gain(model.canceller, layout, scales))
-    tried, best = present & (np.arange(len(x)) >= held.start_sample), None
-    for kind in kinds:
-        tracker = model.tracking_filter(kind, short_time)
-        energy = tracked_energy(tracker, x, tried, layout, _TRIAL_WINDOWS * cells)
-        suite = tracking_suite(layout, band_weights(layout, tracker.band_variance), tracker.band_variance)
-        merit = sensitivity(suite, energy, tracker.probe_gain)
-        if merit.is_worth_more(fixed_merit) and merit.total_db > best_merit.total_db:
-            best_merit, best = merit, kind
-    if best is None:
-        return model
-    tracker = model.tracking_filter(best, short_time)
-    energy = tracked_energy(tracker, x, present, layout, _CALIBRATION_WINDOWS * cells)
-    make_suite = partial(tracking_suite, layout, band_variance=tracker.band_variance)
-    return replace(
-        model, tracking=best, tracking_spread=calibrate(make_suite, layout, tracker.band_variance, energy, 0)
-    )
-
-
 def fit(
     samples: Array,
     screened: Screened,
@@ -185,7 +117,7 @@ def fit(
     def whiten(usable: Array, alone: bool) -> tuple[Energies, Suite]:
         rough = _short_recipe(layout, wishes, present, len(active), alone or is_separate)
         canceller = _design(Folds(x, usable, layout, active), rough, rough.order)[1]
-        return measure(canceller.fir, layout, x, present, (0, len(x))), _blind_suite(layout, canceller)
+        return measure(canceller.fir, layout, x, present, (0, len(x))), blind_suite(layout, canceller)
 
     least = max(
         count // 10, 12 * layout.shortest_samples, 3 * (wishes.taps or 0), 0 if is_separate else needed // 2
@@ -215,7 +147,7 @@ def fit(
 
     # The tuned filter hears events that the short one could not.
     ringing = recipe.lead_samples // layout.cell_samples
-    events = find_bursts(_blind_suite(layout, canceller), held.energy[:, held.clean], ringing).events
+    events = find_bursts(blind_suite(layout, canceller), held.energy[:, held.clean], ringing).events
     flags = held.to_samples(events, layout.cell_samples, len(x))
     flags[: held.start_sample] &= held.start_sample < recipe.taps + layout.cell_samples
     fewer = folds.usable & ~flags
@@ -250,10 +182,10 @@ def fit(
     )
     local = find_local_bursts(short_time, x, folds.usable, layout)
     spread = calibrate(
-        partial(_blind_suite, layout, canceller),
+        partial(blind_suite, layout, canceller),
         layout,
         canceller.variance[: layout.n_bands],
-        held.energy[:, _between_events(held, quiet.between & ~local, layout)],
+        held.energy[:, held.within(quiet.between & ~local, layout)],
         ringing,
     )
     is_overfitted = spread.weights[0] @ replay_ratio > _LEAST_REPLAY_RATIO
@@ -269,7 +201,7 @@ def fit(
         tracking_spread=None,
         flat_run_samples=wishes.flat_run_samples,
         has_zero_rows=False,
-        fingerprints=_fingerprints(samples, folds.usable, fade_samples(folds.usable, max_lag))
+        fingerprints=take_fingerprints(samples, present, folds.usable, fade_samples(folds.usable, max_lag))
         if is_overfitted
         else NO_FINGERPRINTS,
         signatures=signatures,
@@ -283,4 +215,6 @@ def fit(
         fitted_samples=folds.samples,
         notes=(),
     )
-    return Fitted(_with_tracking(model, x, quiet.between, held, local[present].mean()), folds.usable, held)
+    return Fitted(
+        with_tracking(model, x, present, quiet.between, held, local[present].mean()), folds.usable, held
+    )

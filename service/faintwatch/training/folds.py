@@ -25,6 +25,11 @@ class Energies(NamedTuple):
     """(n_cells,): true where the filter reached only usable samples."""
     start_sample: int
 
+    def within(self, samples: Array, layout: Layout) -> Array:
+        """Flags for the clean cells that lie in `samples`, or for all of them if those are too few."""
+        flags = self.clean & samples[self.start_sample :: layout.cell_samples][: len(self.clean)]
+        return flags if np.count_nonzero(flags) >= 8 * layout.window_cells[0] else self.clean
+
     def to_samples(self, flags: Array, cell_samples: int, n_samples: int) -> Array:
         """Flags for the clean cells, as flags for samples. A span that was not measured goes with its
         sides."""

@@ -14,6 +14,8 @@ from faintwatch.training.folds import Energies
 
 _SLICES = 16
 _CLIP, _TYPICAL_THRESHOLD = 5.0, 4.5
+# A window against the two before it scatters this much, as a share of one against the next.
+_SHORT_SCATTER = math.sqrt(0.75)
 # The spread is taken over windows short enough for the held-out cells to hold this many.
 _LEAST_WINDOWS = 128
 
@@ -40,6 +42,14 @@ def _gain_db(fir: PolyMatrix, layout: Layout, channel_gains: Array) -> float:
     return gain_db + float(np.mean(10 * np.log10(kept)))
 
 
+def _clipped_rms(values: Array) -> Array:
+    """Of each row. What is left of events is cut off, or the filter that cancels them would win."""
+    sizes = np.abs(values)
+    return np.asarray(
+        np.sqrt(np.mean(np.minimum(sizes, _CLIP * np.median(sizes, axis=1, keepdims=True)) ** 2, axis=1))
+    )
+
+
 def merit_db(trials: Sequence[tuple[PolyMatrix, Energies]], layout: Layout, channel_scales: Array) -> float:
     """Larger is better, and differences are decibels of sensitivity.
 
@@ -47,21 +57,19 @@ def merit_db(trials: Sequence[tuple[PolyMatrix, Energies]], layout: Layout, chan
     """
     total = sum(len(held.clean) for _, held in trials)
     cells = max(1, min(layout.window_cells[0], total // _LEAST_WINDOWS))
-    merits = []
+    widths, merits = np.diff(layout.bin_edges) / np.ptp(layout.bin_edges), []
     for fir, held in trials:
-        means = window_means(held.energy[: layout.equal_bands].sum(axis=0, keepdims=True), held.clean, cells)[
-            0
-        ]
-        if means.size < 8:
+        means = window_means(held.energy[: layout.equal_bands], held.clean, cells) + 1e-300
+        if means.shape[1] < 8:
             return -math.inf
-        # Between neighbouring windows, as the references take out whatever is slower. What is left of events
-        # is cut off, or the filter that cancels them would win.
-        logs, apart = np.log(means + 1e-300), min(2, cells)
-        steps = np.abs(logs[apart:] - logs[:-apart]) / math.sqrt(2)
-        scatter = math.sqrt(
-            np.mean(np.minimum(steps, _CLIP * np.median(steps)) ** 2) * cells / layout.window_cells[0]
-        )
-        level = np.mean(np.minimum(means, _CLIP * np.median(means)))
-        weakest = level * math.expm1(min(_TYPICAL_THRESHOLD * scatter, 50)) + 1e-300
-        merits.append(_gain_db(fir, layout, channel_scales) - 10 * math.log10(weakest))
+        level = np.mean(np.minimum(means, _CLIP * np.median(means, axis=1, keepdims=True)), axis=1)
+        # As in the detector, each band counts by how steady it is, against the better of two references.
+        values, apart = means / level[:, np.newaxis], min(2, cells)
+        steadiness = 1 / (_clipped_rms(values[:, apart:] - values[:, :-apart]) ** 2 + 1e-30)
+        logs = np.log(steadiness @ values / steadiness.sum())[np.newaxis]
+        long, short = _clipped_rms(logs - logs.mean())[0], _clipped_rms(logs[:, apart:] - logs[:, :-apart])[0]
+        scatter = min(long, _SHORT_SCATTER * short) * math.sqrt(cells / layout.window_cells[0])
+        rise = math.expm1(min(_TYPICAL_THRESHOLD * scatter, 50)) + 1e-300
+        level_db = 10 * float(widths @ np.log10(level / widths))
+        merits.append(_gain_db(fir, layout, channel_scales) - level_db - 10 * math.log10(rise))
     return float(np.mean(merits))

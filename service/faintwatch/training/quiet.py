@@ -20,6 +20,9 @@ from faintwatch.statistic.windows import REFERENCE_WINDOWS, guard_cells, reach_c
 from faintwatch.training.folds import Energies
 
 _QUIETEST_SHARE, _ROUNDS = 0.3, 3
+# Where events crowd, the scatter of the background is first measured in this share of the time.
+_CALM_SHARE = 0.5
+_SURROUNDING_BLOCKS = 31
 # A span is busy if its mean energy is this many times that of its quietest share, or events fill this share
 # of it.
 _BUSY, _BUSY_SHARE = 2.0, 0.1
@@ -40,6 +43,16 @@ class Bursts(NamedTuple):
 
     clear: Array
     faint: Array
+    suspect: Array
+    """Fainter still: on a busy site these are mostly events, and on a quiet one mostly chance."""
+
+    @property
+    def is_busy(self) -> bool:
+        return bool((self.clear | self.faint).mean() > _BUSY_SHARE)
+
+    @property
+    def anything(self) -> Array:
+        return self.clear | self.faint | (self.suspect & self.is_busy)
 
     @property
     def events(self) -> Array:
@@ -67,27 +80,29 @@ def _smoothed(values: Array, cells: int) -> Array:
     return np.asarray(ndimage.convolve1d(values, np.full(cells, 1 / cells), mode="nearest"))
 
 
-def find_bursts(suite: Suite, energy: Array, ringing_cells: int, deviations: float = _EVENT) -> Bursts:
+def find_bursts(suite: Suite, energy: Array, ringing_cells: int) -> Bursts:
     """The cells of `energy`, (n_columns, n_cells), from each onset until its energy is spent.
 
     A loud event shows up to `ringing_cells` early.
     """
     layout, count = suite.layout, energy.shape[1]
     values = np.minimum(suite.weights @ _relative(energy, layout), 1e8)
-    shortest, longest = layout.window_cells[0], layout.window_cells[-1]
+    shortest, longest, sums = layout.window_cells[0], layout.window_cells[-1], running_sums(values)
     smooth = _smoothed(values[suite.plain], _SMOOTHING_WINDOWS * shortest)
-    clear, faint = widen(smooth > _LOUD, ringing_cells // 2), np.zeros(count, bool)
-    clear |= widen(smooth > _LOUD**2, ringing_cells)
-    sums = running_sums(values)
-    # The shortest window goes twice, since what it finds first makes its scatter look larger than it is.
-    for window in (0, *range(len(layout.window_cells))):
+    clear = widen(smooth > _LOUD, ringing_cells // 2) | widen(smooth > _LOUD**2, ringing_cells)
+    faint, suspect = np.zeros((2, count), bool)
+    # The shortest window goes three times, since what it finds makes its scatter look larger than it is.
+    louder = _louder_share(values[suite.plain], layout, _CALM_SHARE)
+    for attempt, window in enumerate((0, 0, *range(len(layout.window_cells)))):
         cells = layout.window_cells[window]
         ends = np.arange(reach_cells(cells), count + 1, max(1, cells // 4))
         oldest, starts = ends - reach_cells(cells), ends - cells
         before = (sums[:, starts - guard_cells(cells)] - sums[:, oldest]) / (REFERENCE_WINDOWS * cells) + 1e-9
         during = (sums[:, ends] - sums[:, starts]) / cells + 1e-9
-        rises, found = np.log(during / before), np.concatenate([[0], np.cumsum(clear | faint)])
+        rises, found = np.log(during / before), np.concatenate([[0], np.cumsum(clear | faint | suspect)])
         is_fresh = found[ends] == found[starts]
+        if attempt == 0 and np.count_nonzero(is_calm := is_fresh & ~louder[starts]) >= 40:
+            is_fresh = is_calm
         if np.count_nonzero(is_fresh) < 40:
             break
         # Each from the side that events do not fill.
@@ -96,23 +111,28 @@ def find_bursts(suite: Suite, energy: Array, ringing_cells: int, deviations: flo
         )
         low_level, middle = np.quantile(during[:, is_fresh], (0.16, 0.5), axis=1)
         scatter *= 1 + 2 / np.sqrt(np.count_nonzero(is_fresh) / 4)
-        scores = np.where(
-            suite.shares[window, :, np.newaxis] > 0, rises / (deviations * scatter[:, np.newaxis]), 0
-        )
-        for low, high in runs(scores.max(axis=0) > 1):
+        deviations = np.where(suite.shares[window, :, np.newaxis] > 0, rises / scatter[:, np.newaxis], 0)
+        is_clear = (
+            rises
+            > ceiling(_USUAL_THRESHOLD * scatter, _USUAL_THRESHOLD * suite.deviation[SHORT, window])[
+                :, np.newaxis
+            ]
+        ) & (deviations > _EVENT)
+        for low, high in runs(deviations.max(axis=0) > _SUSPECT):
             # What a shorter window has found, a longer one would only smear.
             if window and found[ends[high - 1]] > found[starts[low]]:
                 continue
-            test = int(scores[:, low:high].max(axis=1).argmax())
+            test = int(deviations[:, low:high].max(axis=1).argmax())
             span = ends[low], min(ends[low] + _LASTING_WINDOWS * longest, count)
             usual = middle[test] * (middle[test] / low_level[test]) ** 1.5
             stop = _spent(sums[test], span, max(cells, 2 * shortest), before[test, low], usual)
-            is_clear = np.any(
-                (rises[:, low:high] > ceiling(_USUAL_THRESHOLD * scatter)[:, np.newaxis])
-                & (scores[:, low:high] > 1)
-            )
-            (clear if is_clear else faint)[starts[low] : stop] = True
-    return Bursts(widen(clear, shortest), widen(faint, shortest) & ~clear)
+            is_faint = deviations[test, low:high].max() > _EVENT
+            if not is_faint and window > 1:
+                continue  # As likely the background wandering, which the thresholds must allow for.
+            flags = faint if is_faint else suspect
+            (clear if is_clear[:, low:high].any() else flags)[starts[low] : stop] = True
+    clear = widen(clear, shortest)
+    return Bursts(clear, widen(faint, shortest) & ~clear, widen(suspect, shortest // 2))
 
 
 def _spent(sums: Array, span: tuple[int, int], cells: int, before: float, usual: float) -> int:
@@ -127,12 +147,16 @@ def _spent(sums: Array, span: tuple[int, int], cells: int, before: float, usual:
     return int(back[0]) + cells if len(back) else span[1]
 
 
-def _louder_share(loudness: Array, layout: Layout) -> Array:
-    """Flags for the cells that are not among the quietest share."""
-    # The loudest nearby, so that what is kept comes in long pieces.
+def _louder_share(loudness: Array, layout: Layout, share: float) -> Array:
+    """Flags for the cells that are not among the quietest `share`, each against its own surroundings."""
     cells = _SMOOTHING_WINDOWS * layout.window_cells[0]
-    nearby = ndimage.maximum_filter1d(_smoothed(loudness, cells), cells)
-    return np.asarray(nearby > np.quantile(nearby, _QUIETEST_SHARE))
+    smooth = _smoothed(loudness, cells)
+    # So that quiet moments come from all of the span, and not only from its calmest hour.
+    usual = ndimage.percentile_filter(smooth[::cells], 20, _SURROUNDING_BLOCKS).repeat(cells)[: len(smooth)]
+    usual = np.minimum(usual, _BUSY * np.median(usual))
+    # The loudest nearby, so that what is kept comes in long pieces.
+    nearby = ndimage.maximum_filter1d(smooth / (usual + 1e-30), cells)
+    return np.asarray(nearby > np.quantile(nearby, share))
 
 
 class Quiet(NamedTuple):
@@ -162,22 +186,23 @@ def find_quiet(
             break
         loudness = suite.weights[0] @ _relative(energy, layout)
         bursts = find_bursts(suite, energy, layout.window_cells[0])
-        is_busy |= bursts.clear.mean() > _BUSY_SHARE or bool(loudness.mean() > _BUSY)
+        is_busy |= bursts.is_busy or bool(loudness.mean() > _BUSY)
         # What one filter has found stays found: the next may have learned to cancel it.
         between = between & ~held.to_samples(
             bursts.beyond_tail(layout.window_cells[0]), layout.cell_samples, len(present)
         )
         choices = [between & ~held.to_samples(bursts.events, layout.cell_samples, len(present)), between]
         if is_busy:
-            suspects = find_bursts(suite, energy, layout.window_cells[0], _SUSPECT)
             unsuspected = (
                 unsuspected
                 & between
-                & ~held.to_samples(suspects.clear | suspects.faint, layout.cell_samples, len(present))
+                & ~held.to_samples(bursts.anything | bursts.suspect, layout.cell_samples, len(present))
             )
             choices.insert(0, unsuspected)
             if (rounds := rounds + 1) <= _ROUNDS:
-                louder = held.to_samples(_louder_share(loudness, layout), layout.cell_samples, len(present))
+                louder = held.to_samples(
+                    _louder_share(loudness, layout, _QUIETEST_SHARE), layout.cell_samples, len(present)
+                )
                 choices.insert(0, between & ~louder)
         fewer = next((each for each in choices if np.count_nonzero(each) >= least_samples), usable)
         moved, usable = np.count_nonzero(fewer != usable), fewer

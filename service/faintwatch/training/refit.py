@@ -29,8 +29,9 @@ Purpose = Literal["refresh", "change", "return"]
 
 # The old covariance's weight in the second candidate, for a background that has moved far.
 _FADED_WEIGHT = 0.05
-# A model from fewer samples is a little worse at first, which is worth bearing to have a channel back.
-_WORTH_DB = {"change": 0.2, "return": -0.5}
+# A new model must be clearly better. But one from fewer samples is a little worse at first, which is worth
+# bearing to have a channel back.
+_WORTH_DB = {"change": 1.0, "return": -0.5}
 
 
 def least_samples(model: Model) -> int:
@@ -149,8 +150,18 @@ class Refit:
         old_db, new_db = (self._merit_db(fir, x, usable, 0, scales) for fir in (self.running, newer.filter))
         if not new_db - overfit_db > old_db + _WORTH_DB[self.purpose]:
             return None
+        # These few samples cannot show how restless the site is over longer times, which was measured before.
+        old, new = model.calibration.spread, newer.calibration.spread
+        known = np.arange(len(layout.windows_s))[:, np.newaxis] > 0
+        spread = replace(
+            new,
+            variance_ratio=np.maximum(new.variance_ratio, old.variance_ratio * known),
+            tail=np.maximum(new.tail, old.tail),
+            is_impulsive=old.is_impulsive or new.is_impulsive,
+        )
         return replace(
             newer,
+            calibration=replace(newer.calibration, spread=spread),
             has_zero_rows=model.has_zero_rows,
             fingerprints=NO_FINGERPRINTS,
             channel_names=model.channel_names,
