@@ -89,7 +89,7 @@ def describe(
         return Verdict("recovery")
     finding = examined.of_the_input(rise, lone)
     if lone and not finding:
-        finding = examined.of_sensors(rise, stop_cell, front.designs, onset.is_growing)
+        finding = examined.of_sensors(rise, stop_cell, front.designs, onset.is_growing, onset.peak.rise)
     if finding and finding.cause != "overload":
         return Verdict("fault", finding)
     was_under_way = opening_level is not None and onset.start < search.reference.layout.window_cells[0]

@@ -23,6 +23,8 @@ _RISEN, _HEARD = 5.0, 3.5
 # A filter that has not been running has a level that is only predicted, to about this share.
 _LEVEL_DOUBT = 0.25
 _PAST_WINDOWS, _MOST_WINDOWS = 8, 32
+# The other channels should have heard a source that comes to this many times the least that they can.
+_SURELY_HEARD = 4.0
 # A station's channels, and the cancellation that shows the sensors to stand close together.
 _COMPONENTS, _COMPACT_DB = 3, 6.0
 _MOST_LONE_TEST_CHANNELS = 128
@@ -45,6 +47,14 @@ class InputRise(NamedTuple):
     @property
     def risen(self) -> Array:
         return np.asarray(self.ratios > 1 + max(0.5, _RISEN * self.deviation))
+
+
+class Listening(NamedTuple):
+    """What some of the channels make of a rise, by themselves."""
+
+    is_heard: bool
+    sensitivity: float
+    """How many times their threshold a typical source would give, for each unit that all channels rose."""
 
 
 class Diagnosis:
@@ -120,14 +130,19 @@ class Diagnosis:
         stop_cell: int,
         designs: Designs,
         is_emergent: bool = False,
+        rise_of_output: float = 0.0,
     ) -> Finding | None:
-        """A burst or a slip that only some sensors have. A tracking filter deals with those by itself."""
+        """A burst or a slip that only some sensors have. A tracking filter deals with those by itself.
+
+        `rise_of_output` is the filter's energy over its reference, less one.
+        """
         if len(self._active) < 2 or not isinstance(self._filter, FixedFilter):
             return None
-        if (local := self._local(rise, is_emergent)) and not self._is_heard_without(
-            local, stop_cell, designs
-        ):
-            return Finding("noisy", local)
+        if local := self._local(rise, is_emergent):
+            # That the others hear nothing tells little if, without these channels, they could not have.
+            others = self._listen_without(local, stop_cell, designs)
+            if not others.is_heard and others.sensitivity * rise_of_output > _SURELY_HEARD:
+                return Finding("noisy", local)
         if len(self._active) > _MOST_LONE_TEST_CHANNELS:
             return None
         test, level = LoneSensorTest(self._filter), self._level * self._filter.design.level
@@ -137,9 +152,10 @@ class Diagnosis:
             and len(lone := suspects[0].channels) == 1
             and test.has_slipped(self._span, lone[0], level)
         ):
-            return Finding("slipped", lone)
+            is_heard = self._listen_without(lone, stop_cell, designs).is_heard
+            return None if is_heard else Finding("slipped", lone)
         for channels, is_sure in suspects:
-            if is_sure and channels != local and not self._is_heard_without(channels, stop_cell, designs):
+            if is_sure and not self._listen_without(channels, stop_cell, designs).is_heard:
                 return Finding("noisy", channels)
         return None
 
@@ -179,7 +195,7 @@ class Diagnosis:
             found = found or suspects
         return found
 
-    def _is_heard_without(self, channels: tuple[int, ...], stop_cell: int, designs: Designs) -> bool:
+    def _listen_without(self, channels: tuple[int, ...], stop_cell: int, designs: Designs) -> Listening:
         design = designs.get(self._filter.model, [each for each in self._active if each not in channels])
         others, windows = FixedFilter(design, self._filter.screening), self._layout.window_cells
         stop = min(self._now, max(stop_cell, self._start + windows[0]))
@@ -199,4 +215,8 @@ class Diagnosis:
         window = max(0, int(np.searchsorted(windows, length, "right")) - 1)
         measured, theory = self._thresholds.deviation, self._thresholds.suite.deviation
         wander = (measured**2 - theory**2)[SHORT, window, tests].clip(0)
-        return bool(np.any(rises > _HEARD * np.sqrt(gaussian + wander)))
+        limits = _HEARD * np.sqrt(gaussian + wander)
+
+        scales, bands = self._filter.design.channel_scales, slice(*self._layout.groups[self._group])
+        kept = np.mean((others.probe_gain(scales) / self._filter.probe_gain(scales))[bands] ** 2)
+        return Listening(bool(np.any(rises > limits)), float(kept / np.expm1(limits[1])))

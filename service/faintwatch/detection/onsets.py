@@ -20,10 +20,10 @@ from faintwatch.statistic.windows import REFERENCE_WINDOWS, guard_cells, parts, 
 # The recent past counts as raised from this many times the long level.
 _RAISED = 1.5
 # A clear rise is this many times the scatter of up to this many past windows, and at least this large.
-_CLEAR_DEVIATIONS, _PAST_WINDOWS, _LEAST_CLEAR = 5.2, 32, math.log(10**0.2)
+_CLEAR_DEVIATIONS, _PAST_WINDOWS, _LEAST_CLEAR = 5.5, 32, math.log(10**0.2)
 # Until there are windows to measure it on, the scatter is what shorter steps imply, but no less than this,
 # with the weight of this many windows.
-_LEAST_SCATTER, _UNKNOWN_SCATTER, _PRIOR_WINDOWS = 0.12, 0.3, 5
+_LEAST_SCATTER, _UNKNOWN_SCATTER, _PRIOR_WINDOWS = 0.15, 0.3, 5
 _MOST_FALL = math.log(2)
 # Only this many of the shortest windows can call a rise sharp. For the others it must pass the last crest.
 _SHARP_WINDOWS = 2

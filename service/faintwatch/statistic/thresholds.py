@@ -11,9 +11,9 @@ from faintwatch.statistic.spread import TAIL_START, Spread
 from faintwatch.statistic.suite import LONG, SHORT, Suite
 
 # The ceiling lies as far above the threshold for the noise between bursts as that lies above the reference,
-# but 3 dB at most. It is at least 2 dB, and at most 7 dB above the threshold for Gaussian noise. These three
+# but 3 dB at most. It is at least 2 dB, and at most 8 dB above the threshold for Gaussian noise. These three
 # were chosen on recordings of a city, a glacier, a reef and a factory.
-_MOST_HEADROOM, _LEAST_CEILING, _MOST_OVER_GAUSSIAN = (math.log(10 ** (db / 10)) for db in (3, 2, 7))
+_MOST_HEADROOM, _LEAST_CEILING, _MOST_OVER_GAUSSIAN = (math.log(10 ** (db / 10)) for db in (3, 2, 8))
 # A span vouches for the rates at which it would hold this many alarms.
 _SUPPORTED_ALARMS = 0.3
 # Shares of a test's false alarms, for the more and the less sensitive reference. The second fires

@@ -111,7 +111,9 @@ def find_bursts(suite: Suite, energy: Array, ringing_cells: int) -> Bursts:
         )
         low_level, middle = np.quantile(during[:, is_fresh], (0.16, 0.5), axis=1)
         scatter *= 1 + 2 / np.sqrt(np.count_nonzero(is_fresh) / 4)
-        deviations = np.where(suite.shares[window, :, np.newaxis] > 0, rises / scatter[:, np.newaxis], 0)
+        # The low bands wander by nature, so over long windows their rises say little.
+        is_used = (suite.shares[window] > 0) & ~(suite.is_low & (window > 1))
+        deviations = np.where(is_used[:, np.newaxis], rises / scatter[:, np.newaxis], 0)
         is_clear = (
             rises
             > ceiling(_USUAL_THRESHOLD * scatter, _USUAL_THRESHOLD * suite.deviation[SHORT, window])[
