@@ -4,6 +4,7 @@ Nothing here waits, so a server that is down never holds up the others.
 """
 
 import logging
+import math
 import time
 from collections.abc import Callable, Sequence
 
@@ -11,6 +12,7 @@ import zmq
 
 from faintwatch_client import wire
 from faintwatch_client.control import Call, ControlError
+from faintwatch_client.cursor import Cursor
 from faintwatch_client.keys import ClientKeys
 from faintwatch_client.sequencer import Sequencer
 from faintwatch_client.sockets import Link
@@ -19,6 +21,8 @@ from faintwatch_client.wire import Message
 _BATCH = 200
 _PAGE = 1000
 _FETCH_TRIES = 3
+_HANDSHAKE_S = 3.0
+_CLOCK_DRIFT = 1e-3
 _REQUIRED: dict[str, dict[str, type | tuple[type, ...]]] = {
     "event": {"seq": int, "stream": str},
     "heartbeat": {"seq": int, "started_seq": int, "journal": str, "run": str, "uptime_s": (int, float)},
@@ -37,7 +41,7 @@ class Feed:
         control: str | None,
         keys: ClientKeys | None,
         topics: Sequence[bytes],
-        after: int | None,
+        after: Cursor | None,
         silent_after_s: float,
         deliver: Callable[[Message], None],
     ) -> None:
@@ -58,9 +62,18 @@ class Feed:
         self._call: Call | None = None
         self._asked: tuple[str | None, int] = (None, 0)  # The run, and its head, when the call was made.
         self._told_refusal = False
-        self._may_ask = True
+        self._failure: tuple[float, Exception] | None = None
+        """When and why the last fetch failed, until the server is known to have been running since."""
         self._failures = 0
+        self._run_began = math.inf
+        """By this machine's monotonic clock, which lets a heartbeat that has lain unread be dated."""
+        self._last_uptime_s = 0.0
         self.link = self._connect()
+
+    @property
+    def place(self) -> Cursor | None:
+        """Just after the last event message that was delivered."""
+        return self._sequencer.place
 
     def sockets(self) -> list[zmq.Socket[bytes]]:
         """Those on which input gives `step` something to do."""
@@ -80,10 +93,11 @@ class Feed:
         self._check_presence()
         try:
             self._collect()
-            if fetch and self._wants_events and self._sequencer.behind and self._may_ask and not self._call:
+            if fetch and self._wants_events and self._sequencer.behind and not (self._failure or self._call):
                 self._ask()
         except (OSError, ValueError, ControlError) as error:
-            self._fetch_failed(error)
+            self._hang_up()
+            self._failure = time.monotonic(), error
 
     def close(self) -> None:
         self._hang_up()
@@ -109,8 +123,9 @@ class Feed:
         if message["type"] == "heartbeat":
             if message["run"] != self._sequencer.run:
                 self._hang_up()
-                self._failures = 0
-            self.heard = self._may_ask = True
+                self._failure, self._failures, self._run_began = None, 0, math.inf
+            self._judge_failure(self._sent_at(message["uptime_s"]))
+            self.heard = True
             self._control = self._given_control or _reachable(message.get("control"), self.address)
             message["control"] = self._control
             if self._wants_events:
@@ -128,8 +143,10 @@ class Feed:
             elif not self.silent:
                 self._notify("server_silent", f"nothing from the server for {now - self._last_heard:.0f} s")
             self.silent = True
-        if self.link.refused and now - self._connected_at > self._silent_after_s:
-            self.link.close()  # ZeroMQ has given up, but the key may yet be added to the server's list.
+        # A connection can go mute while the server is well. And ZeroMQ gives up on a key that is refused,
+        # which may yet be added to the server's list.
+        if self.silent and now - self._connected_at > max(self._silent_after_s, _HANDSHAKE_S):
+            self.link.close()
             self.link = self._connect()
 
     def _ask(self) -> None:
@@ -152,10 +169,21 @@ class Feed:
         self._failures = 0
         self._sequencer.page(reply, head)
 
-    def _fetch_failed(self, error: Exception) -> None:
-        """Try again after the next heartbeat. New alarms wait behind the hole, so give up in the end."""
-        self._hang_up()
-        self._may_ask = False
+    def _sent_at(self, uptime_s: float) -> float:
+        """When a heartbeat was sent, judging by the promptest so far."""
+        drift_s = _CLOCK_DRIFT * abs(uptime_s - self._last_uptime_s)
+        self._run_began = min(self._run_began + drift_s, time.monotonic() - uptime_s)
+        self._last_uptime_s = uptime_s
+        return self._run_began + uptime_s
+
+    def _judge_failure(self, running_at: float) -> None:
+        """New alarms wait behind a hole, so give up in the end on a server that runs and does not answer.
+
+        A fetch that failed because the server had stopped or restarted does not count.
+        """
+        if self._failure is None or running_at < self._failure[0]:
+            return
+        error, self._failure = self._failure[1], None
         self._failures += 1
         if self._failures >= _FETCH_TRIES:
             self._failures = 0

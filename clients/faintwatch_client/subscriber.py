@@ -10,6 +10,7 @@ from typing import Self
 import zmq
 
 from faintwatch_client import wire
+from faintwatch_client.cursor import Cursor, parse_cursor
 from faintwatch_client.feed import Feed
 from faintwatch_client.keys import KeyPath, load_client_keys
 from faintwatch_client.wire import Message
@@ -31,8 +32,9 @@ class Subscriber:
 
     `events` is one address or several. `control`, with one address for each, is needed only where the port
     that the server binds is not the one to connect to. `streams` keeps only the streams named. `after` is
-    the last `seq` already dealt with, or a mapping from server to `seq`: 0 reads the whole journal, and None
-    starts from now. `key` is this client's secret key file and `server_key` the servers' public one.
+    an earlier subscriber's `cursor`, or the last message dealt with as "JOURNAL:SEQ" or a bare `seq`, or a
+    mapping from server to one of those: 0 reads the whole journal, and None starts from now.
+    `key` is this client's secret key file and `server_key` the servers' public one.
     """
 
     def __init__(
@@ -42,7 +44,7 @@ class Subscriber:
         *,
         streams: str | Iterable[str] | None = None,
         types: str | Iterable[str] = ("event",),
-        after: int | Mapping[str, int] | None = None,
+        after: int | str | Mapping[str, int | str] | None = None,
         silent_after_s: float = 5.0,
         key: KeyPath | None = None,
         server_key: KeyPath | None = None,
@@ -62,17 +64,18 @@ class Subscriber:
             raise ValueError(f"there is no message type {min(unknown)!r}; choose from {', '.join(TYPES)}")
         if unknown := set(starts).difference(addresses):
             raise ValueError(f"after names {min(unknown)!r}, which is not one of the events addresses")
-        if any(seq is not None and (not isinstance(seq, int) or seq < 0) for seq in starts.values()):
-            raise ValueError(f"after is {after!r}; a seq is a whole number from 0")
+        places = {address: parse_cursor(start) for address, start in starts.items() if start is not None}
         if not silent_after_s > 0:
             raise ValueError(f"silent_after_s is {silent_after_s}; it must be positive")
 
         keys = load_client_keys(key, server_key)
         self._ready: deque[Message] = deque()
+        self._before: deque[Cursor | None] = deque()
+        """For each message in `_ready`, its server's place before it."""
         self._closed = False
         self._feeds = [
             Feed(
-                address, its_control, keys, self._topics(), starts.get(address), silent_after_s, self._accept
+                address, its_control, keys, self._topics(), places.get(address), silent_after_s, self._accept
             )
             for address, its_control in zip(addresses, controls, strict=True)
         ]
@@ -91,6 +94,18 @@ class Subscriber:
         """The servers that were quiet for `silent_after_s`, or refused the keys, at the last `receive`."""
         return tuple(feed.address for feed in self._feeds if feed.silent)
 
+    @property
+    def cursor(self) -> dict[str, str]:
+        """For each server, the place after the messages received so far. Store it, and give it as `after`.
+
+        It carries the journal's id, so a journal that is replaced meanwhile is read from its start.
+        """
+        places = {feed.address: feed.place for feed in self._feeds}
+        for message, before in zip(reversed(self._ready), reversed(self._before), strict=True):
+            if before is not None:
+                places[message["server"]] = before
+        return {address: str(place) for address, place in places.items() if place is not None}
+
     def wait_ready(self, timeout_s: float = 5.0) -> None:
         """Wait until every server is heard. Raises TimeoutError, or ConnectionRefusedError for keys."""
         self._wait_for_servers(timeout_s)
@@ -104,10 +119,11 @@ class Subscriber:
     def receive(self, timeout_s: float | None = None) -> Message | None:
         """The next message, or None if `timeout_s` passes first."""
         deadline = time.monotonic() + (math.inf if timeout_s is None else timeout_s)
-        while not self._ready:
+        while self._closed or not self._ready:
             self._step()
             if not self._ready and not self._wait(deadline):
                 return None
+        self._before.popleft()
         return self._ready.popleft()
 
     def __iter__(self) -> Iterator[Message]:
@@ -116,7 +132,6 @@ class Subscriber:
 
     def close(self) -> None:
         self._closed = True
-        self._ready.clear()
         for feed in self._feeds:
             feed.close()
 
@@ -139,8 +154,13 @@ class Subscriber:
         if message.get("type") in self._types:
             if not stream or self._streams is None or stream in self._streams:
                 self._ready.append(message)
+                self._before.append(self._place_before(message) if message["type"] == "event" else None)
         elif message.get("type") == "notice":
             _log.warning("%s: %s", message["server"], message.get("message"))
+
+    def _place_before(self, event: Message) -> Cursor | None:
+        place = next(feed.place for feed in self._feeds if feed.address == event["server"])
+        return place and place._replace(seq=event["seq"] - 1)
 
     def _wait_for_servers(self, timeout_s: float) -> None:
         deadline = time.monotonic() + timeout_s

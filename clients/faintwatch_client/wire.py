@@ -21,6 +21,8 @@ DEFAULT_CONTROL = "tcp://127.0.0.1:7743"
 DEFAULT_HTTP = "127.0.0.1:9741"
 
 MAX_HEADER_BYTES = 4096
+MAX_NAMED_HEADER_BYTES = 65536
+"""For a header with `channel_names`."""
 MAX_REQUEST_BYTES = 65536
 MAX_SAMPLE = 2**62
 
@@ -71,6 +73,7 @@ class Frame:
     scale: float | None = None
     run: str | int | bytes | None = None
     end: bool = False
+    channel_names: tuple[str, ...] | None = None
 
     @property
     def is_complex(self) -> bool:
@@ -111,6 +114,7 @@ def encode_frame(
     scale: float | None = None,
     run: str | int | bytes | None = None,
     end: bool = False,
+    channel_names: Sequence[str] | None = None,
 ) -> tuple[bytes, memoryview]:
     """The two parts of a frame. The second shares memory with `samples` where it can.
 
@@ -125,7 +129,8 @@ def encode_frame(
         raise WireError("dtype", f"samples are {dtype}; convert them to one of {', '.join(DTYPES)}")
     header: Message = {"v": VERSION, "stream": stream, "sample": sample, "channels": samples.shape[1]}
     header |= {"rate_hz": rate_hz, "dtype": dtype}
-    optional = {"time_ns": time_ns, "scale": scale, "run": run, "end": end or None}
+    optional: Message = {"time_ns": time_ns, "scale": scale, "run": run, "end": end or None}
+    optional["channel_names"] = channel_names
     header |= {key: value for key, value in optional.items() if value is not None}
     little = np.ascontiguousarray(samples, samples.dtype.newbyteorder("<"))
     parts = pack(header), little.reshape(-1).view(np.uint8).data
@@ -137,7 +142,11 @@ def decode_frame(parts: Sequence[Buffer]) -> Frame:
     """Check a received frame. For a `zmq.Frame`, pass its `buffer`."""
     if len(parts) != 2:
         raise WireError("malformed", f"a frame has 2 parts, a header and the samples; this has {len(parts)}")
-    header = _unpack(parts[0], "the frame's header", MAX_HEADER_BYTES)
+    header = _unpack(parts[0], "the frame's header", MAX_NAMED_HEADER_BYTES)
+    names = header.get("channel_names")
+    if names is None and len(parts[0]) > MAX_HEADER_BYTES:
+        limit = f"the limit is {MAX_HEADER_BYTES}"
+        raise WireError("malformed", f"the frame's header takes {len(parts[0])} bytes; {limit}")
     stream = check_stream(header.get("stream"))
 
     def refuse(key: str, rule: str, reason: Reason = "field") -> WireError:
@@ -145,7 +154,11 @@ def decode_frame(parts: Sequence[Buffer]) -> Frame:
         return WireError(reason, f"the header's {key} is {found}; it must be {rule}", stream)
 
     # `type(...) is` rather than isinstance, because a bool is an int.
-    sample, channels, rate_hz = header.get("sample"), header.get("channels"), header.get("rate_hz")
+    sample, channels, rate_hz = (
+        whole(header.get("sample")),
+        whole(header.get("channels")),
+        header.get("rate_hz"),
+    )
     if type(sample) is not int or not 0 <= sample < MAX_SAMPLE:
         raise refuse("sample", "an integer from 0 up to 2^62")
     if type(channels) is not int or not 1 <= channels <= 65535:
@@ -155,7 +168,8 @@ def decode_frame(parts: Sequence[Buffer]) -> Frame:
     dtype = header.get("dtype")
     if type(dtype) is not str or dtype not in DTYPES:
         raise refuse("dtype", f"one of {', '.join(DTYPES)}", "dtype")
-    time_ns, scale, run, end = map(header.get, ("time_ns", "scale", "run", "end"))
+    time_ns, run = whole(header.get("time_ns")), whole(header.get("run"))
+    scale, end = header.get("scale"), header.get("end")
     if time_ns is not None and (type(time_ns) is not int or not -(2**63) <= time_ns < 2**63):
         raise refuse("time_ns", "a signed 64-bit integer")
     if scale is not None and (type(scale) not in (float, int) or not 1e-28 <= abs(scale) <= 1e28):
@@ -164,6 +178,10 @@ def decode_frame(parts: Sequence[Buffer]) -> Frame:
         raise refuse("run", "a string, binary or an integer")
     if end is not None and type(end) is not bool:
         raise refuse("end", "true or false")
+    if names is not None and (
+        type(names) is not list or len(names) != channels or {*map(type, names)} != {str}
+    ):
+        raise refuse("channel_names", f"a list of {channels} strings, one for each channel")
 
     value_type, width, _ = DTYPES[dtype]
     row_bytes = value_type.itemsize * width * channels
@@ -172,9 +190,13 @@ def decode_frame(parts: Sequence[Buffer]) -> Frame:
         rule = f"a multiple of {row_bytes} for {channels} channels of {dtype}"
         raise WireError("length", f"the samples take {len(parts[1])} bytes; that must be {rule}", stream)
     scale = None if scale is None else float(scale)
-    return Frame(
-        stream, sample, channels, float(rate_hz), dtype, n_samples, parts[1], time_ns, scale, run, bool(end)
-    )
+    optional = time_ns, scale, run, bool(end), None if names is None else tuple(names)
+    return Frame(stream, sample, channels, float(rate_hz), dtype, n_samples, parts[1], *optional)
+
+
+def whole(value: Any) -> Any:
+    """Turn a whole float into an integer: some encoders write all large numbers as floats."""
+    return int(value) if type(value) is float and value.is_integer() and abs(value) < 2**64 else value
 
 
 def topic(message_type: str, stream: str | None = None) -> bytes:
@@ -205,7 +227,7 @@ def decode_request(data: Buffer) -> Message:
     request = _unpack(data, "the request", MAX_REQUEST_BYTES)
     if type(request.get("op")) is not str:
         raise WireError("field", f"the request's op is {_show(request.get('op'))}; it must be a string")
-    return request
+    return {key: whole(value) for key, value in request.items()}
 
 
 def encode_reply(**fields: Any) -> bytes:
@@ -244,7 +266,7 @@ def _unpack(data: Buffer, what: str, max_bytes: int | None = None, *, versioned:
         fields = None
     if not isinstance(fields, dict):
         raise WireError("malformed", f"{what} is not a msgpack map")
-    version = fields.get("v")
+    version = whole(fields.get("v"))
     if versioned and (type(version) is not int or version != VERSION):
         name = fields.get("stream")
         stream = name if isinstance(name, str) and _STREAM.fullmatch(name) else None

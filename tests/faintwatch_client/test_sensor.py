@@ -52,6 +52,21 @@ def test_a_large_block_arrives_whole_in_timed_frames(pull, address):
     assert all(frame.time_ns == 5 + frame.sample * 10**6 for frame in frames[:-1])
 
 
+def test_frames_carry_their_time_and_the_names_of_their_channels(pull, address):
+    with Sensor("a", 1000, address, channel_names=("x", "y")) as sensor:
+        with pytest.raises(ValueError, match=r"expected \(n_samples, 2\)"):
+            sensor.send(np.ones((100, 3)))
+        before_ns = time.time_ns()
+        sensor.send(BLOCK)
+        after_ns = time.time_ns()
+        sensor.send(BLOCK, time_ns=7)
+        sensor.send(BLOCK)
+    live, given, carried, _ = frames = until_end(pull)
+    assert before_ns <= live.time_ns + 10**8 <= after_ns
+    assert (given.time_ns, carried.time_ns) == (7, 7 + 10**8)
+    assert {frame.channel_names for frame in frames} == {("x", "y")}
+
+
 def test_gaps_runs_and_iq(pull, address):
     for _ in range(2):
         with Sensor("a", 1000, address, scale=2) as sensor:
@@ -173,6 +188,8 @@ def test_a_bad_block_is_refused_and_takes_no_time_on_the_clock(address, block, m
         ({"rate_hz": 0}, "rate_hz"),
         ({"address": "127.0.0.1:1"}, "tcp://HOST:PORT"),
         ({"when_full": "wait"}, "when_full"),
+        ({"channel_names": "xy"}, "channel_names"),
+        ({"channel_names": [1, 2]}, "channel_names"),
     ],
 )
 def test_bad_settings(nowhere, change, message):

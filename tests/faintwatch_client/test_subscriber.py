@@ -1,6 +1,9 @@
+import time
+
 import pytest
 
 from faintwatch_client import Subscriber, control
+from tests.support.relay import Relay
 
 BOTH = ("event", "notice")
 
@@ -118,6 +121,58 @@ def test_a_saved_seq_beyond_the_journal_reads_it_from_the_start(server):
         assert outline(take(subscriber, 2)) == ["journal", 1]
 
 
+def test_a_cursor_resumes_after_what_was_received_even_in_another_journal(server):
+    ids = [server.event()["id"] for _ in range(3)]
+    with Subscriber(server.events, after=0) as subscriber:
+        assert subscriber.receive(20)["id"] == ids[0]
+        cursor = subscriber.cursor
+    assert cursor == {server.events: f"{server.journal_id}:1"}
+    with Subscriber(server.events, after=cursor) as subscriber:
+        assert [message["id"] for message in take(subscriber, 2)] == ids[1:]
+    server.journal_id = "another"
+    with Subscriber(server.events, types=BOTH, after=cursor[server.events]) as subscriber:
+        assert outline(take(subscriber, 4)) == ["journal", 1, 2, 3]
+        assert subscriber.cursor == {server.events: "another:3"}
+
+
+def test_a_reader_of_the_whole_journal_is_not_told_of_older_holes(server):
+    for _ in range(5):
+        server.event()
+    del server.journal[1:3]
+    with Subscriber(server.events, types=BOTH, after=0) as subscriber:
+        assert outline(take(subscriber, 3)) == [1, 4, 5]
+
+
+def test_a_link_that_goes_mute_is_replaced(server):
+    with (
+        Relay(server.events) as relay,
+        Subscriber(relay.address, server.control, after=0, silent_after_s=1) as subscriber,
+    ):
+        subscriber.wait_ready(20)
+        relay.mute()
+        server.event()
+        assert outline(take(subscriber, 1)) == [1]
+
+
+def test_heartbeats_left_from_before_a_restart_do_not_make_it_give_up(mock_server):
+    server = mock_server(page=2)
+    for _ in range(6):
+        server.event()
+    with Subscriber(server.events, types=(*BOTH, "status"), after=0, silent_after_s=60) as subscriber:
+        messages = [subscriber.receive(20)]
+        for _ in range(8):  # Many reads' worth of old messages, each with a heartbeat among them.
+            for _ in range(200):
+                server.publish("status", "a")
+            server.heartbeat()
+        server.stop()
+        server.start()
+        while messages[-1].get("seq") != 6 and messages[-1]["type"] != "notice":
+            if (message := subscriber.receive(20))["type"] != "status":
+                messages.append(message)
+            time.sleep(0.0002)  # The program's work on a message, during which fetches are answered.
+    assert outline(messages) == [1, 2, 3, 4, 5, 6]
+
+
 def test_new_alarms_come_though_the_hole_cannot_be_filled(mock_server):
     server, other = mock_server(), mock_server()
     other.event()
@@ -181,6 +236,7 @@ def test_control_errors(server):
         ({"types": "events"}, "no message type"),
         ({"streams": ["a/b"]}, "stream name"),
         ({"after": -1}, "whole number"),
+        ({"after": "journal:"}, "JOURNAL:SEQ"),
         ({"after": {"other": 1}}, "not one of"),
     ],
 )

@@ -68,9 +68,9 @@ def test_any_layout_is_sent_interleaved_and_little_endian():
 @pytest.mark.parametrize(
     ("key", "value", "reason"),
     [
-        *[("v", value, "version") for value in (..., 2, True, 1.0)],
+        *[("v", value, "version") for value in (..., 2, True, 1.5)],
         *[("stream", value, "stream") for value in (..., "", "-a", "a/b", "a\n", "é", "a" * 65, b"a")],
-        *[("sample", value, "field") for value in (..., -1, 1.0, True, 2**63)],
+        *[("sample", value, "field") for value in (..., -1, 1.5, float("inf"), True, 2**63)],
         *[("channels", value, "field") for value in (..., 0, "2", 2**40)],
         *[("rate_hz", value, "field") for value in (..., 0, -1.0, float("nan"), float("inf"), True)],
         *[("dtype", value, "dtype") for value in (..., "uint8", ["int16"])],
@@ -78,6 +78,7 @@ def test_any_layout_is_sent_interleaved_and_little_endian():
         ("time_ns", 1.5, "field"),
         ("run", [1], "field"),
         ("end", "no", "field"),
+        *[("channel_names", value, "field") for value in ("ab", ["a"], ["a", 2], [])],
     ],
 )
 def test_a_bad_field_is_named(key, value, reason):
@@ -89,6 +90,20 @@ def test_a_bad_field_is_named(key, value, reason):
 
 def test_unknown_keys_and_nil_options_are_ignored():
     assert frame(colour={1: "red"}, time_ns=None, scale=None, run=None, end=None) == frame()
+
+
+def test_whole_numbers_may_come_as_floats():
+    numbers = {"v": 1, "sample": 2**40, "channels": 2, "time_ns": 2**60, "run": 2**41}
+    decoded = frame(**{key: float(value) for key, value in numbers.items()})
+    assert repr(decoded) == repr(frame(**numbers))
+    assert repr(wire.decode_request(wire.encode_request("events", after=2.0**40))["after"]) == repr(2**40)
+
+
+def test_only_channel_names_may_make_a_header_long():
+    names = [f"NETWORK.STATION-{number}.00.BHZ" for number in range(256)]
+    assert frame(channels=256, channel_names=names).channel_names == tuple(names)
+    with pytest.raises(wire.WireError, match="the limit is 4096"):
+        frame(remarks=names)
 
 
 def test_a_ragged_payload_is_refused():

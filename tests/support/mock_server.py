@@ -111,6 +111,12 @@ class MockServer:
                 self.publish("event", stream, **{k: v for k, v in event.items() if k != "stream"})
             return event
 
+    def heartbeat(self):
+        with self._lock:
+            beat = {"journal": self.journal_id, "run": self.run, "control": self.control}
+            beat |= {"seq": self.seq, "started_seq": self._started_seq, "problems": self.problems}
+            self.publish("heartbeat", "", **beat, uptime_s=time.monotonic() - self._began)
+
     def publish(self, message_type, stream, **fields):
         self.send(wire.encode_published(message_type, stream, fields))
 
@@ -130,9 +136,7 @@ class MockServer:
                 joined = self._pub.poll(0) and self._pub.recv() == b"\x01heartbeat/"
                 if joined or time.monotonic() > next_beat:
                     next_beat = time.monotonic() + 0.05
-                    beat = {"journal": self.journal_id, "run": self.run, "control": self.control}
-                    beat |= {"seq": self.seq, "started_seq": self._started_seq, "problems": self.problems}
-                    self.publish("heartbeat", "", **beat, uptime_s=time.monotonic() - self._began)
+                    self.heartbeat()
 
     def _answer(self, request):
         if request["op"] == "events":
