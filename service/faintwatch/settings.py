@@ -210,6 +210,7 @@ class Settings(StreamSettings):
     max_queue_bytes: _Bytes = ByteSize(512 * 2**20)
     max_training_bytes: _Bytes = ByteSize(4 * 2**30)
     max_model_bytes: _Bytes = ByteSize(2**30)
+    fit_timeout: _ClockTime = Time(1800)
 
     streams: dict[Annotated[str, AfterValidator(_stream_pattern)], StreamTable] = {}
 
@@ -231,12 +232,7 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
     A flag that is None or an empty list was not given, nor was an empty variable. Paths in the file
     start from the file's folder. Raises InputError, naming the flag, variable or key at fault.
     """
-    if config is None and os.environ.get("FAINTWATCH_CONFIG"):
-        config = Path(os.environ["FAINTWATCH_CONFIG"])
-    values: dict[str, object] = {}
-    if config is not None:
-        in_file = _validate(_read_toml(config), lambda key: f"{config}: {key}", folder=config.parent)
-        values = {name: getattr(in_file, name) for name in in_file.model_fields_set}
+    values = _in_file(config)
     given = {name: value for name, value in flags.items() if value not in (None, [], ())}
     variables = {
         name: text
@@ -247,6 +243,20 @@ def load_settings(config: Path | None = None, **flags: object) -> Settings:
         checked = _validate(layer, spell)
         values |= {name: getattr(checked, name) for name in layer}
     return Settings().model_copy(update=values)
+
+
+def overruled(config: Path | None, settings: Settings) -> list[str]:
+    """The keys of the file to which a flag or a variable gave another value in `settings`."""
+    return sorted(name for name, value in _in_file(config).items() if value != getattr(settings, name))
+
+
+def _in_file(config: Path | None) -> dict[str, object]:
+    if config is None and os.environ.get("FAINTWATCH_CONFIG"):
+        config = Path(os.environ["FAINTWATCH_CONFIG"])
+    if config is None:
+        return {}
+    in_file = _validate(_read_toml(config), lambda key: f"{config}: {key}", folder=config.parent)
+    return {name: getattr(in_file, name) for name in in_file.model_fields_set}
 
 
 def _read_toml(path: Path) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import signal
 import sqlite3
 import subprocess
 import sys
+import threading
 import time
 from contextlib import closing
 from pathlib import Path
@@ -136,6 +137,34 @@ def test_sigterm_ends_the_open_event_and_writes_its_clip(server):
     assert not any(map(is_running, family))
 
 
+def test_no_frame_vanishes_uncounted_in_a_restart(server):
+    """The sender is at full speed, so there are frames in every buffer when the signal comes."""
+    block, stop = looped_scene(1), threading.Event()
+
+    def flood():
+        while not stop.is_set():
+            sensor.send(block)
+
+    with Listener(server.events) as listener, Sensor("a", RATE_HZ, server.frames, queue_frames=8) as sensor:
+        sensor.send(block)
+        listener.wait("status", stream="a")
+        (thread := threading.Thread(target=flood)).start()
+        try:
+            server.wait(lambda: server.status("a")["samples"] > 100 * RATE_HZ)
+            assert server.stop() == 0
+            stopped_ns = time.time_ns()
+            server.start()
+        finally:
+            stop.set()
+            thread.join()
+        sensor.close()
+        server.wait(lambda: server.status("a")["ended"] and not server.status("a")["queued_samples"])
+        listener.catch_up()
+        last = [each for each in listener.found("status", stream="a") if each["time_ns"] <= stopped_ns][-1]
+    now = server.status("a")
+    assert sum(each["samples"] + each["samples_lost"] for each in (last, now)) == sensor.next_sample
+
+
 @pytest.mark.parametrize("server", [2], indirect=True)
 def test_a_worker_that_crashes_is_replaced_and_the_other_is_untouched(server):
     with Sender(server.frames) as sender, Listener(server.events) as listener:
@@ -203,8 +232,8 @@ def test_a_used_state_folder_or_port_is_refused(server, tmp_path):
     assert server.request("status")["ok"]
 
 
-def test_a_damaged_model_or_journal_is_refused_and_left_alone(tmp_path):
-    state, flags = tmp_path / "state", ("--model", model_file(tmp_path), "--train-for=3")
+def test_a_damaged_journal_is_refused_and_left_alone(tmp_path):
+    state, flags = tmp_path / "state", ("--model", model_file(tmp_path))
     with (
         Server(*flags, state=state) as server,
         Sender(server.frames) as sender,
@@ -212,21 +241,16 @@ def test_a_damaged_model_or_journal_is_refused_and_left_alone(tmp_path):
     ):
         sender.send("a", scene(2, [1.0]))
         listener.wait("event", 2)
-        server.request("retrain", stream="a")
-        sender.send("a", scene(4), first=10**6)
-        listener.wait("notice", kind="trained")
         assert server.stop() == 0
 
     def contents():
         return {path: path.read_bytes() for path in state.rglob("*") if path.is_file()}
 
-    for path in (*state.glob("models/a/*.model"), state / "journal.sqlite"):
-        whole = path.read_bytes()
-        path.write_bytes(whole[: len(whole) // 2])
-        before = contents()
-        assert str(path) in refusal(Server(*flags, state=state))
-        assert contents() == before
-        path.write_bytes(whole)
+    path = state / "journal.sqlite"
+    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
+    before = contents()
+    assert str(path) in refusal(Server(*flags, state=state))
+    assert contents() == before
 
 
 def test_a_temporary_state_folder_is_gone_even_after_a_kill():

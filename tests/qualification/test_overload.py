@@ -132,7 +132,6 @@ def test_streams_past_the_limit_are_refused(tmp_path):
         assert "limit of 2 streams" in listener.wait("notice", stream="c")[0]["message"]
         listener.wait("event", 8)
         assert set(server.request("status")["streams"]) == {"a", "b"}
-        server.wait(
-            lambda: [each["seq"] for each in server.journal()] == [6, 7, 8], "the journal to be pruned"
-        )
+        server.wait(lambda: len(server.journal()) == 3, "the journal to be pruned")
+        assert {message["stream"] for message in server.journal()} == {"a", "b"}
         server.wait(lambda: len(list(server.state.glob("clips/*/*/raw.wav"))) == 1, "clips to be pruned")

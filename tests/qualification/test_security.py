@@ -95,11 +95,44 @@ def test_a_key_opens_only_the_sockets_of_its_role(server, keys, name, sockets):
     assert not server.status("intruder")
 
 
-def test_only_an_operator_may_retrain(server, keys):
+def test_a_reload_admits_new_keys_and_cuts_off_those_withdrawn(folder, keys, tmp_path):
+    def settings(own, sensor, viewer):
+        return (
+            f"key = '{folder}/{own}.key_secret'\nsensor_keys = '{folder}/{sensor}.key'\n"
+            f"viewer_keys = '{folder}/{viewer}.key'\noperator_keys = '{folder}/operator.key'"
+        )
+
+    before = settings("server", "sensors/mast", "viewer")
+    with (
+        Server("--model", model_file(tmp_path), settings=before, keys=keys("operator")) as server,
+        Subscriber(server.events, types="notice", **keys("viewer")) as viewer,
+        Subscriber(server.events, **keys("operator")) as operator,
+        Sensor("old", RATE_HZ, server.frames, timeout_s=PATIENCE_S, **keys("sensors/mast")) as old,
+    ):
+        viewer.wait_ready(PATIENCE_S)
+        operator.wait_ready(PATIENCE_S)
+        old.wait_connected(PATIENCE_S)
+        server.reload(settings("server", "stranger", "operator"))
+        old.send(X[:100])
+        server.wait(lambda: server.metric("frames_rejected_total", reason="key"))
+        with Sensor("new", RATE_HZ, server.frames, **keys("stranger")) as new:
+            new.send(X)
+        assert operator.receive(PATIENCE_S)["stream"] == "new"
+        assert not server.status("old")
+        server.wait(lambda: (viewer.receive(0.1) or {}).get("kind") == "server_refused")
+        old.close()
+
+        server.reload(settings("viewer", "stranger", "operator"))
+        server.keys["server_key"] = folder / "viewer.key"
+        assert server.status("new")
+
+
+def test_only_an_operator_may_retrain_or_forget(server, keys):
     raise_an_alarm(server, keys, "guarded")
     assert request(server.control, "events", timeout_s=PATIENCE_S, **keys("viewer"))["events"]
-    with pytest.raises(ControlError, match="may only read"):
-        request(server.control, "retrain", {"stream": "guarded"}, timeout_s=PATIENCE_S, **keys("viewer"))
+    for op in ("retrain", "forget"):
+        with pytest.raises(ControlError, match="may only read"):
+            request(server.control, op, {"stream": "guarded"}, timeout_s=PATIENCE_S, **keys("viewer"))
     assert server.status("guarded")["progress"] is None
     server.request("retrain", stream="guarded")
     server.wait(lambda: server.status("guarded")["state"] == "training")

@@ -9,7 +9,7 @@ import pytest
 import soundfile
 
 from faintwatch.cli import main
-from tests.support.server import Server, descendants, is_running, wait_for
+from tests.support.server import Server, fitting_processes
 from tests.support.traffic import (
     RATE_HZ,
     TRAINING_FLAGS,
@@ -45,13 +45,14 @@ def listener(server):
 
 
 def test_the_valve_gives_the_same_events_live_as_from_its_file(data, capsys):
+    """Without adaptation, since the server takes up a refit when it is ready, and `scan` at once."""
     path = data / "factory" / "valve_normal.wav"
-    assert main(["scan", str(path), "--train", "0:2.4", "--json"]) == 0
+    assert main(["scan", str(path), "--train", "0:2.4", "--no-adapt", "--json"]) == 0
     scanned = [json.loads(line) for line in capsys.readouterr().out.splitlines()]
     assert len(scanned) >= 4
     x, rate_hz = soundfile.read(path, dtype="int16")
     with (
-        Server("--train-for=2.4") as server,
+        Server("--train-for=2.4", "--no-adapt") as server,
         Sender(server.frames) as sender,
         Listener(server.events) as listener,
     ):
@@ -69,10 +70,10 @@ def test_training_drops_nothing_and_holds_up_no_other_stream(server, sender, lis
     sender.send("novice", X[:12000])
     server.wait(lambda: server.status("novice").get("progress") == 0.5)
     assert server.status("novice")["state"] == "training"
-    known = set(descendants(server.process.pid))
+    server.wait(lambda: not fitting_processes(server), "earlier fits to end")
     sender.send("novice", X[12000:], first=12000, end=True)
     # Freezing the training makes it as long as this test needs, on any machine.
-    [trainer] = server.wait(lambda: set(descendants(server.process.pid)) - known)
+    [trainer] = server.wait(lambda: fitting_processes(server))
     os.kill(trainer, signal.SIGSTOP)
     try:
         sender.send("veteran", X[100:], first=100, end=True)
@@ -83,7 +84,6 @@ def test_training_drops_nothing_and_holds_up_no_other_stream(server, sender, lis
     status = server.wait_processed("novice", len(X))
     assert (status["samples"], status["state"]) == (len(X), "watching")
     assert onsets_s(server.journal(stream="novice")) == pytest.approx([3.2, 5.0], abs=0.02)
-    wait_for(lambda: not is_running(trainer), "the trainer to end")
 
 
 def test_a_stream_that_ends_in_training_says_so_and_may_come_back_changed(server, sender, listener):
@@ -105,7 +105,7 @@ def test_a_link_that_keeps_breaking_still_trains(server, sender, listener):
     for start in range(0, len(x), 16000):
         sender.send("lossy", x[start : start + 15900], first=start)
     listener.wait("notice", stream="lossy", kind="trained")
-    assert "there was a gap" in listener.found("notice", stream="lossy", kind="training")[0]["message"]
+    assert "from 3 s" in listener.found("notice", stream="lossy", kind="trained")[0]["message"]
 
 
 def test_retraining_leaves_no_blind_time(server, sender, listener, capsys):
@@ -114,8 +114,9 @@ def test_retraining_leaves_no_blind_time(server, sender, listener, capsys):
     old = listener.wait("event", 2, stream="veteran-2")[0]["model"]
     assert main(["retrain", "veteran-2", "--control", server.control]) == 0
     assert "next 3 s" in capsys.readouterr().out
-    sender.send("veteran-2", x[8000:], first=8000, end=True)
+    sender.send("veteran-2", x[8000:40000], first=8000)
     listener.wait("notice", stream="veteran-2", kind="trained")
+    sender.send("veteran-2", x[40000:], first=40000, end=True)
     events = listener.wait("event", 4, stream="veteran-2")
     assert onsets_s(events) == pytest.approx([0.5, 6.0], abs=0.02)
     assert events[-1]["model"] != old
@@ -144,9 +145,8 @@ def test_a_killed_server_resumes_without_training_unless_the_settings_changed(tm
             sender.send("hall", X[:8000])
             assert server.wait_processed("hall", 8000)["state"] == "training"
             assert server.stop() == 0
-            assert (
-                "the server stopped during training" in listener.wait("notice", kind="training")[0]["message"]
-            )
+            why, stop = (notice["message"] for notice in listener.wait("notice", 2, kind="training"))
+            assert ("another band" in why, "the server stopped during training" in stop) == (True, True)
 
 
 def test_a_model_that_adapted_outlasts_its_sender_and_a_kill(tmp_path):
@@ -156,6 +156,7 @@ def test_a_model_that_adapted_outlasts_its_sender_and_a_kill(tmp_path):
         with Sender(server.frames) as sender:
             sender.send("hall", changed[:80000], run=1, end=True)
             server.wait_processed("hall", 80000)
+            server.wait(lambda: server.metric("fits_total", outcome="done"), "the refit")
             sender.send("hall", changed[80000:96000], run=2, end=True)
             before = server.wait_processed("hall", 96000)
         assert (before["events"], before["model"] != scene_model().id) == (1, True)

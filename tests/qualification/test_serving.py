@@ -182,7 +182,7 @@ def test_bad_frames_are_refused_counted_and_explained(server, sender, listener, 
 def test_a_first_frame_that_does_not_fit_the_model_claims_nothing(server, sender, listener, expected):
     sender.frame("misfit", 0, X[:100, :3])
     assert "but the model has 4" in listener.wait("notice", stream="misfit")[0]["message"]
-    assert not server.status("misfit")
+    assert (server.status("misfit")["frames"], server.status("misfit")["rate_hz"]) == (0, None)
     sender.send("misfit", X, end=True)
     assert spans(events_of(server, "misfit")) == expected
 
@@ -198,7 +198,7 @@ def test_a_gap_is_counted_and_is_no_alarm(server, sender, listener):
 
 def test_a_dead_array_is_not_reported_as_watching(server, sender, listener):
     sender.send("dead", np.zeros_like(X))
-    assert "zero" in listener.wait("notice", stream="dead", kind="gap")[0]["message"]
+    assert "all channels" in listener.wait("notice", stream="dead", kind="gap")[0]["message"]
     server.wait(lambda: server.status("dead")["state"] == "degraded")
     with live_sender(server.frames, ["dead"], looped_scene(2), speed=4):
         server.wait(lambda: server.status("dead")["state"] == "watching")

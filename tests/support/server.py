@@ -7,6 +7,7 @@ with Server("--train-for", "2", state=tmp_path / "state") as server:
     server.start()  # Same ports, same state.
 """
 
+import contextlib
 import os
 import random
 import signal
@@ -69,6 +70,23 @@ def descendants(pid):
     return [each for child in children for each in (child, *descendants(child))]
 
 
+def _running(server, module):
+    def command(pid):
+        with contextlib.suppress(OSError):
+            return Path(f"/proc/{pid}/cmdline").read_text()
+        return ""
+
+    return [pid for pid in descendants(server.process.pid) if module in command(pid)]
+
+
+def fitting_processes(server):
+    return _running(server, "server.fitting.process")
+
+
+def worker_processes(server):
+    return _running(server, "server.workers.process")
+
+
 class Server:
     """`flags` go to `serve`. `settings` is the text of a TOML file, and `keys` are for `request`."""
 
@@ -83,9 +101,9 @@ class Server:
         self._log = Path(self._folder.name, "log")
         self.flags = [*map(str, flags), *(["--state", str(state)] if state else [])]
         if settings is not None:
-            config = Path(self._folder.name, "faintwatch.toml")
-            config.write_text(settings)
-            self.flags += ["--config", str(config)]
+            self.config = Path(self._folder.name, "faintwatch.toml")
+            self.config.write_text(settings)
+            self.flags += ["--config", str(self.config)]
 
     def __enter__(self):
         try:
@@ -125,6 +143,15 @@ class Server:
         """SIGTERM. Returns the exit status."""
         self.process.send_signal(signal.SIGTERM)
         return self.process.wait(PATIENCE_S)
+
+    def reload(self, settings=None):
+        """SIGHUP, with new text in the settings file. Returns what the server then logs."""
+        if settings is not None:
+            self.config.write_text(settings)
+        mark = len(self.log)
+        self.process.send_signal(signal.SIGHUP)
+        self.wait(lambda: "reloaded" in self.log[mark:], "the reload")
+        return self.log[mark:]
 
     def kill(self):
         self.process.kill()

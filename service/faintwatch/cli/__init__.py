@@ -24,6 +24,7 @@ COMMANDS = {
     "status": "Show the state of each stream.",
     "events": "List or export past events.",
     "retrain": "Make a stream learn its background again.",
+    "forget": "Retire a stream, and delete its saved models.",
     "keygen": "Make a key pair for encrypted sockets.",
     "study": "Run the simulations of the paper behind the method.",
 }

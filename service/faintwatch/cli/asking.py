@@ -1,4 +1,4 @@
-"""What `status`, `events` and `retrain` share: asking the control socket, and showing its answer."""
+"""What several commands share: asking the control socket, and showing its answer."""
 
 from collections.abc import Sequence
 from typing import Annotated
@@ -9,6 +9,7 @@ from faintwatch.cli.terminal import printable, show
 from faintwatch.errors import InputError
 from faintwatch.settings import Settings
 from faintwatch_client import control, wire
+from faintwatch_client.cursor import Cursor, parse_cursor
 
 Control = Annotated[
     str | None,
@@ -18,12 +19,23 @@ Control = Annotated[
 ]
 
 
+def reachable(address: str) -> str:
+    """An address may come from the server's own settings, where * means every interface."""
+    return address.replace("//*:", "//127.0.0.1:")
+
+
+def read_cursor(text: str) -> Cursor:
+    try:
+        return parse_cursor(text)
+    except ValueError as error:
+        raise InputError(f"--{error}") from None
+
+
 def ask(settings: Settings, op: str, **fields: object) -> wire.Message:
     """Raises InputError if the request is at fault, and OSError if the server cannot be reached."""
     if "," in settings.control:
         raise InputError(f"control names several addresses ({settings.control}); choose one with --control")
-    # The address may come from the server's own settings, where this means every interface.
-    address = settings.control.replace("//*:", "//127.0.0.1:")
+    address = reachable(settings.control)
     try:
         return control.request(address, op, fields, key=settings.key, server_key=settings.server_key)
     except (control.ControlError, ValueError) as error:

@@ -33,6 +33,7 @@ _COLUMNS = (
         "rate_hz",
     ),
     *("excess_db", "window_s", "band_low_hz", "band_high_hz", "signature", "interrupted", "model"),
+    *("chance_per_hour", "journal"),
 )
 _WHEN = "UTC as in 2026-03-01T12:00, or how long ago as in 2h"
 
@@ -43,7 +44,14 @@ def command(
         str | None, Option("--since", metavar="WHEN", help=f"From this onset on: {_WHEN}.")
     ] = None,
     until: Annotated[str | None, Option("--until", metavar="WHEN", help="Only onsets before this.")] = None,
-    after: Annotated[int, Option("--after", metavar="SEQ", min=0, help="Only messages after this seq.")] = 0,
+    after: Annotated[
+        str,
+        Option(
+            "--after",
+            metavar="[JOURNAL:]SEQ",
+            help="Only messages after this seq, or all of another journal.",
+        ),
+    ] = "0",
     limit: Annotated[
         int | None, Option("--limit", metavar="N", min=1, help="Only the latest N rows. [default: all]")
     ] = None,
@@ -61,12 +69,14 @@ def command(
     settings = load_settings(config, control=control, key=key, server_key=server_key)
     if as_json and as_csv:
         raise InputError("choose either --json or --csv")
+    journal, seq = asking.read_cursor(after)
     query = {
         "stream": stream and _stream(stream),
         "since_ns": _moment("--since", since),
         "until_ns": _moment("--until", until),
         "state": "ended" if ended else None,
-        "after": after,
+        "after": seq,
+        "journal": journal,
     }
     messages: Iterable[Message] = _fetch(settings, query, newest=limit is not None)
     if not (as_json or as_csv):
@@ -114,7 +124,8 @@ def _fetch(settings: Settings, query: Message, *, newest: bool) -> Iterator[Mess
         yield from reply["events"]
         if not reply["more"]:
             return
-        query = query | {"before" if newest else "after": reply["events"][-1]["seq"]}
+        last_seq = reply["events"][-1]["seq"]
+        query = query | ({"before": last_seq} if newest else {"after": last_seq, "journal": reply["journal"]})
 
 
 def _one_for_each_event(messages: Iterable[Message], limit: int | None) -> list[Message]:
@@ -143,7 +154,7 @@ def _print_table(events: list[Message]) -> None:
     if not events:
         tell("No events.")
         return
-    rows = [("onset (UTC)", "stream", "lasted", "excess", "band (Hz)", "id", "")]
+    rows = [("onset (UTC)", "stream", "lasted", "excess", "by chance", "band (Hz)", "id", "")]
     for event in events:
         stop, rate_hz = event["stop_sample"], event["rate_hz"]
         rows.append(
@@ -152,9 +163,10 @@ def _print_table(events: list[Message]) -> None:
                 event["stream"],
                 "open" if stop is None else duration((stop - event["start_sample"]) / rate_hz),
                 f"{event['excess_db']:.1f} dB",
+                "-" if (chance := event.get("chance_per_hour")) is None else f"{chance:.2g}/h",
                 " to ".join(f"{float(f'{edge_hz:.3g}'):.10g}" for edge_hz in event["band_hz"]),
                 event["id"],
                 ", ".join(filter(None, [event["signature"], event["interrupted"] and "interrupted"])),
             )
         )
-    asking.show_table(rows, "<<>><<<")
+    asking.show_table(rows, "<<>>><<<")

@@ -11,7 +11,8 @@ from typing import Annotated
 from typer import Option
 
 from faintwatch.cli import options, reading
-from faintwatch.cli.terminal import duration, progress_bar, tell
+from faintwatch.cli.push_receipt import Receipt
+from faintwatch.cli.terminal import duration, note, progress_bar, tell
 from faintwatch.errors import InputError
 from faintwatch.recordings.recording import Recording
 from faintwatch.settings import load_settings
@@ -37,6 +38,14 @@ def command(
             "--frames", metavar="ADDRESS", help="The server's frames socket. [default: tcp://127.0.0.1:7741]"
         ),
     ] = None,
+    control: Annotated[
+        str | None,
+        Option(
+            "--control",
+            metavar="ADDRESS",
+            help="Its control socket, which says if frames are refused. [default: port 7743, beside 7741]",
+        ),
+    ] = None,
     timeout: Annotated[
         float,
         Option(
@@ -57,32 +66,38 @@ def command(
 ) -> None:
     """Send a recording to the service, as an array would."""
     settings = load_settings(
-        config, frames=frames, key=key, server_key=server_key, rate=rate, channels=channels
+        config, frames=frames, control=control, key=key, server_key=server_key, rate=rate, channels=channels
     )
     if "," in settings.frames:
         raise InputError(f"--frames must be one address, not {settings.frames}")
     recording = reading.open_input(files, settings, raw, allow_truncated, live=True)
     name = _stream_name(files) if stream is None else stream
     try:
-        with Sensor(
+        sensor = Sensor(
             name,
             recording.rate_hz,
             settings.frames,
             timeout_s=timeout,
             queue_frames=64,
+            channel_names=recording.channel_names,
             key=settings.key,
             server_key=settings.server_key,
-        ) as sensor:
+        )
+        with sensor, Receipt(settings, name, sensor.run) as receipt:
             sensor.wait_connected(min(timeout, _CONNECT_S))
             tell(f"Sending {recording.channels} channels to {settings.frames} as the stream {name}.")
             with progress_bar("Sending") as progress:
-                sent = _send(recording, sensor, fast, progress)
+                sent = _send(recording, sensor, receipt, fast, progress)
+            sensor.close()
+            doubt = receipt.wait() if sent else None
     except ValueError as error:
         raise InputError(str(error)) from None
     reading.tell_late_notes(recording)
     if not sent:
         raise InputError("the input ended before its first sample")
     tell(f"Sent {duration(sent / recording.rate_hz)} ({sent} samples).")
+    if doubt:
+        note(f"it is not known whether the server took them: {doubt}")
 
 
 def _stream_name(files: Sequence[Path]) -> str:
@@ -93,10 +108,12 @@ def _stream_name(files: Sequence[Path]) -> str:
     return re.sub(r"[^A-Za-z0-9_.-]+", "-", shared).strip("_.-")[:64] or "recording"
 
 
-def _send(recording: Recording, sensor: Sensor, fast: bool, progress: Callable[[float], None]) -> int:
+def _send(
+    recording: Recording, sensor: Sensor, receipt: Receipt, fast: bool, progress: Callable[[float], None]
+) -> int:
     """Returns the samples sent. A gap moves the stream's clock, but is not waited out."""
     pace_hz = recording.rate_hz * (1 if recording.n_samples else _FAST_CLOCK)
-    # Times of arrival suit only a live input. Anything else with no time of its own starts now.
+    # The sensor's own stamps suit only a live input. Anything else with no time of its own starts now.
     if recording.start_ns is None and (fast or recording.n_samples):
         recording = replace(recording, start_ns=time.time_ns())
     began, sent = time.monotonic(), 0
@@ -108,6 +125,7 @@ def _send(recording: Recording, sensor: Sensor, fast: bool, progress: Callable[[
                 time.sleep(max(0.0, began + sent / pace_hz - time.monotonic()))
             sensor.send(frame, sample=first + offset, time_ns=recording.time_ns(first + offset))
             sent += len(frame)
+            receipt.check()
             if recording.n_samples:
                 progress(sensor.next_sample / recording.n_samples)
     return sent

@@ -8,8 +8,9 @@ from typing import Annotated, Any
 from typer import Option
 
 from faintwatch.cli import options
+from faintwatch.cli.terminal import tell
 from faintwatch.server import service
-from faintwatch.settings import load_settings
+from faintwatch.server.reloading import SettingsSource
 from faintwatch_client import wire
 
 
@@ -54,7 +55,7 @@ def command(
     key: options.Key = None,
     sensor_keys: Annotated[list[Path] | None, _keys("--sensor-keys", "send frames")] = None,
     viewer_keys: Annotated[list[Path] | None, _keys("--viewer-keys", "subscribe and ask")] = None,
-    operator_keys: Annotated[list[Path] | None, _keys("--operator-keys", "also retrain")] = None,
+    operator_keys: Annotated[list[Path] | None, _keys("--operator-keys", "also retrain and forget")] = None,
     insecure: Annotated[
         bool, Option("--insecure", help="Let other machines connect although there are no keys.")
     ] = False,
@@ -75,16 +76,19 @@ def command(
     adapt: options.Adapt = None,
     relearn_after: options.RelearnAfter = None,
     single_sensor_events: options.SingleSensorEvents = None,
+    min_excess: options.MinExcess = None,
 ) -> None:
-    """Run the service: frames in, alarms and metrics out. Ctrl-C or SIGTERM stops it."""
+    """Run the service: frames in, alarms and metrics out. SIGHUP reloads; Ctrl-C or SIGTERM stops it."""
     flags = {name: value for name, value in locals().items() if name not in ("config", "check")}
-    settings = load_settings(config, **flags | {"insecure": insecure or None})
+    source = SettingsSource(config, flags | {"insecure": insecure or None})
+    settings = source.load()
     if check:
-        service.check(settings)
+        for warning in service.check(settings):
+            tell(f"warning: {warning}")
         print("The settings are valid.")
         return
     logging.Formatter.converter = time.gmtime
     logging.basicConfig(
         level=logging.INFO, format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%FT%TZ"
     )
-    service.serve(settings)
+    service.serve(settings, source)

@@ -1,6 +1,7 @@
 """`faintwatch status`."""
 
 import json
+from collections.abc import Iterator
 from typing import Annotated
 
 from typer import Option
@@ -37,32 +38,49 @@ def command(
 
 
 def _row(name: str, status: Message) -> tuple[str, ...]:
-    if status["rate_hz"] is None:
-        return name, status["state"], *"----", str(status["frames_rejected"]), *"--", "no frame taken yet"
-    rate_hz = status["rate_hz"]
+    rate_hz, refused, remarks = status["rate_hz"], str(status["frames_rejected"]), "; ".join(_remarks(status))
+    if rate_hz is None:
+        return name, status["state"], *"----", refused, *"--", remarks
     return (
         name,
         status["state"],
         f"{rate_hz:.10g} Hz",
         str(len(status["channels"])),
         *(duration(status[key] / rate_hz) if status[key] else "0" for key in ("samples", "samples_lost")),
-        str(status["frames_rejected"]),
+        refused,
         str(status["events"]),
         f"{status['load']:.1%}",
-        "; ".join(_remarks(status)),
+        remarks,
     )
 
 
-def _remarks(status: Message) -> list[str]:
+def _remarks(status: Message) -> Iterator[str]:
+    """A server of an earlier version lacks some of the keys."""
+    rate_hz, cause = status["rate_hz"], status.get("blind_cause")
+    if cause:
+        yield f"BLIND for {_age(status, 'blind_since_ns')} ({cause})"
+    if status.get("refusal") and (cause == "refused" or not status["frames"]):
+        yield f"refused: {status['refusal']}"
+    if rate_hz is None:
+        yield "ended" if status["ended"] else "no frame taken yet"
+        return
     names = status["channel_names"] or range(1, len(status["channels"]) + 1)
-    faults = zip(names, status["channels"], strict=False)
-    remarks = [f"channel {name} {health}" for name, health in faults if health != "ok"]
+    for name, health in zip(names, status["channels"], strict=False):
+        if health != "ok":
+            yield f"channel {name} {health}"
+    if status.get("tracking"):
+        yield f"tracking {', '.join(status['tracking'])}"
     if status["progress"] is not None:
-        remarks.append(f"{status['progress']:.0%} of the training span")
-    if (behind_s := status["queued_samples"] / status["rate_hz"]) > 1:
-        remarks.append(f"{duration(behind_s)} queued")
+        yield f"{status['progress']:.0%} of the training span"
+    if (behind_s := status["queued_samples"] / rate_hz) > 1:
+        yield f"{duration(behind_s)} queued"
+    if unsearched := status.get("samples_unsearched"):
+        yield "unsearched: " + ", ".join(f"{why} {duration(n / rate_hz)}" for why, n in unsearched.items())
     if status["ended"]:
-        remarks.append("ended")
+        yield "ended"
     elif status["state"] == "silent" and status["last_frame_ns"]:
-        remarks.append(f"last frame {duration((status['time_ns'] - status['last_frame_ns']) / 1e9)} ago")
-    return remarks
+        yield f"last frame {_age(status, 'last_frame_ns')} ago"
+
+
+def _age(status: Message, key: str) -> str:
+    return duration(max(status["time_ns"] - status[key], 0) / 1e9)

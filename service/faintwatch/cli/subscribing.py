@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from faintwatch.cli.asking import reachable
 from faintwatch.settings import Settings
 
 Events = Annotated[
@@ -29,10 +30,7 @@ Controls = Annotated[
 
 def connection(settings: Settings) -> dict[str, Any]:
     """The arguments that `Subscriber` and `Dashboard` have in common."""
-    # The addresses may come from the server's own settings, where * means every interface.
-    events, control = (
-        text.replace("//*:", "//127.0.0.1:").split(",") for text in (settings.events, settings.control)
-    )
+    events, control = (reachable(text).split(",") for text in (settings.events, settings.control))
     return {
         "events": events,
         "control": control if "control" in settings.model_fields_set else None,

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from faintwatch.cli import options, subscribing
+from faintwatch.cli import asking, options, subscribing
 from faintwatch.cli.terminal import duration, show, tell
 from faintwatch.errors import InputError
 from faintwatch.recordings.utc import format_utc
@@ -21,8 +21,12 @@ def command(
         list[str] | None, Option("--stream", metavar="NAME", help="Only this stream. Repeat it for several.")
     ] = None,
     after: Annotated[
-        int | None,
-        Option("--after", metavar="SEQ", min=0, help="Begin in the journal, after this seq. 0 is all of it."),
+        str | None,
+        Option(
+            "--after",
+            metavar="[JOURNAL:]SEQ",
+            help="Begin after this seq; 0 is the whole journal. Another journal is read from its start.",
+        ),
     ] = None,
     events: subscribing.Events = None,
     control: subscribing.Controls = None,
@@ -38,7 +42,7 @@ def command(
                 **subscribing.connection(settings),
                 streams=stream or None,
                 types=("event", "notice", "heartbeat"),
-                after=after,
+                after=None if after is None else str(asking.read_cursor(after)),
             )
         except ValueError as error:
             raise InputError(str(error)) from None
@@ -65,12 +69,14 @@ def _print_messages(subscriber: Subscriber, as_json: bool) -> None:
 
 def _describe(event: Message, name_server: bool) -> str:
     facts = [f"{event['excess_db']:+.1f} dB"]
+    if (chance := event.get("chance_per_hour")) is not None:
+        facts.append(f"by chance {chance:.2g} per hour")
     if event["stop_sample"] is not None:
         facts.append(f"lasted {duration((event['stop_sample'] - event['start_sample']) / event['rate_hz'])}")
     if event.get("signature"):
         facts.append(f"like {event['signature']}")
     if event.get("interrupted"):
-        facts.append("interrupted by a server stop")
+        facts.append("interrupted, so its true end is unknown")
     what = "ALARM" if event["state"] == "started" else "ended"
     where = f"{event['stream']} @ {event['server']}" if name_server else event["stream"]
     return f"{_time(event)}  {where}  {what}  {', '.join(facts)}  (event {event['id']})"

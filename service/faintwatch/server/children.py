@@ -12,15 +12,19 @@ import sys
 import threading
 from collections.abc import Callable
 from multiprocessing.connection import Connection
+from pathlib import Path
 from typing import Any
+
+from faintwatch.server.channel import Channel
 
 _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
 )
+STALLED_AFTER_S = 30
 
 
 class Child:
-    """Runs `python -m MODULE ARGUMENTS`. The module calls `attach` for its end of `connection`."""
+    """Runs `python -m MODULE ARGUMENTS`. The module calls `attach` for its end of `channel`."""
 
     def __init__(self, module: str, *arguments: str, shared_fd: int | None = None) -> None:
         ours, theirs = socket.socketpair()
@@ -34,14 +38,29 @@ class Child:
                 env=os.environ | _ONE_THREAD,
                 process_group=0,  # Ctrl-C is for the parent, which then stops its children in good order.
             )
-            self.connection: Connection[Any, Any] = Connection(ours.detach())
+            self.channel = Channel(socket.socket(fileno=ours.detach()))
         self.pid = self._process.pid
+        self._used_ticks: int | None = None
+        self._idle_checks = 0
+
+    def has_stalled(self, *, has_work: bool) -> bool:
+        """Call once a second. True for a child that has work and has long used no processor time.
+
+        That tells a process that is frozen or deadlocked from one that is only slow. Linux only.
+        """
+        try:
+            fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
+        except OSError:
+            return False
+        before, self._used_ticks = self._used_ticks, int(fields[11]) + int(fields[12])
+        self._idle_checks = self._idle_checks + 1 if has_work and before == self._used_ticks else 0
+        return self._idle_checks >= STALLED_AFTER_S
 
     def kill(self) -> str:
         """End the child if it still runs, and say how it ended."""
         self._process.kill()
         status = self._process.wait()
-        self.connection.close()
+        self.channel.close()
         if self._process.stdin is not None:
             self._process.stdin.close()
         return f"signal {-status}" if status < 0 else f"exit status {status}"
@@ -58,7 +77,7 @@ def attach(on_orphaned: Callable[[], None] = lambda: None) -> "Connection[Any, A
             os._exit(1)
 
     # A service manager sends SIGTERM to every process at once, while the parent still has work for this one.
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    signal.signal(signal.SIGTTOU, signal.SIG_IGN)
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGTTOU):
+        signal.signal(number, signal.SIG_IGN)
     threading.Thread(target=die_with_parent, daemon=True).start()
     return Connection(int(sys.argv[1]))

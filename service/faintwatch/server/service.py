@@ -15,42 +15,48 @@ from typing import Any
 
 import zmq
 
+from faintwatch.errors import InputError
 from faintwatch.server.api.control import Control
 from faintwatch.server.api.keys import Gatekeeper, load_keys
 from faintwatch.server.api.metrics import Metrics
 from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.api.sockets import Sockets
 from faintwatch.server.api.web import Web
+from faintwatch.server.fitting.queue import FitQueue
 from faintwatch.server.ingest.frames import FrameReader
-from faintwatch.server.ingest.gnuradio import GnuRadioSource
-from faintwatch.server.storage.clips import ClipStore
+from faintwatch.server.ingest.sources import Sources
+from faintwatch.server.reloading import SettingsSource, prepare_reload
 from faintwatch.server.storage.folder import StateFolder
 from faintwatch.server.storage.journal import Journal
-from faintwatch.server.storage.retention import Retention
+from faintwatch.server.storage.storage import Storage
 from faintwatch.server.streams.planning import Planner
 from faintwatch.server.streams.registry import Registry
+from faintwatch.server.streams.status import status
 from faintwatch.server.workers.messages import Note
-from faintwatch.server.workers.supervisor import Supervisor, WorkerHandle
+from faintwatch.server.workers.supervisor import Supervisor
 from faintwatch.settings import Settings
 
 _log = logging.getLogger(__name__)
 
 _TICKS_PER_S = 20
 _STUCK_AFTER_S = 30.0
-_POLLIN = int(zmq.POLLIN)
+_POLLIN, _POLLOUT = int(zmq.POLLIN), int(zmq.POLLOUT)
 
 
-def check(settings: Settings) -> None:
-    """Raise InputError for whatever would stop the server, short of its ports and its state folder."""
+def check(settings: Settings) -> list[str]:
+    """Raise InputError for any fault, short of the ports and the state folder. Returns the warnings."""
     load_keys(settings)
-    Planner(settings)
+    planner = Planner(settings)
+    for problem in planner.unreadable.values():
+        raise InputError(problem)
+    return planner.warnings()
 
 
-def serve(settings: Settings) -> None:
-    """Run until SIGTERM or SIGINT. Call from the main thread."""
-    stop: list[int] = []
-    for number in (signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda received, _: stop.append(received))
+def serve(settings: Settings, source: SettingsSource) -> None:
+    """Run until SIGTERM or SIGINT. SIGHUP reloads from `source`. Call from the main thread."""
+    received: set[int] = set()
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, lambda number, _: received.add(number))
     with suppress(ValueError, OSError):  # Each sender and subscriber takes a file descriptor.
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
@@ -58,7 +64,10 @@ def serve(settings: Settings) -> None:
     with ExitStack() as parts:
         service = Service(settings, parts)
         gc.freeze()
-        while not stop:
+        while received.isdisjoint((signal.SIGTERM, signal.SIGINT)):
+            if signal.SIGHUP in received:
+                received.discard(signal.SIGHUP)
+                service.reload(source)
             service.turn()
         service.stop()
 
@@ -71,32 +80,33 @@ class Service:
         state = StateFolder(settings.state)
         parts.callback(state.close)
         # First, so that the workers' imports run alongside the checks.
-        self._supervisor = Supervisor(settings, state.path if state.is_temporary else None)
-        parts.callback(self._supervisor.close)
-        planner = Planner(settings)
-        planner.check_saved(state)
+        self._supervisor = supervisor = Supervisor(settings, state.path if state.is_temporary else None)
+        parts.callback(supervisor.close)
+        self._planner = Planner(settings)
         journal = Journal(state.journal)
         parts.callback(journal.close)
-        sockets = Sockets(settings, keys)
+        self._sockets = sockets = Sockets(settings, keys)
         parts.callback(sockets.close)
         web = Web(settings.http)
         parts.callback(web.close)
 
         state.remove_drafts()
-        control_address = sockets.addresses["control"].split(",")[0]
-        self._publisher = publisher = Publisher(sockets.events, journal, control_address)
-        clips = ClipStore(state.clips, settings.keep_clips_for.value, settings.max_clips_bytes)
-        self._retention = Retention(settings, publisher, clips)
-        self._registry = registry = Registry(settings, state, planner, publisher, self._supervisor)
-        self._reader = FrameReader(sockets.frames, registry)
-        self._sources: list[GnuRadioSource] = []
-        for name, table in settings.streams.items():
-            if table.gnuradio is not None:
-                self._sources.append(GnuRadioSource(sockets.context, name, table.gnuradio, registry))
-                parts.callback(self._sources[-1].close)
+        self._publisher = publisher = Publisher(
+            sockets.events, journal, sockets.addresses["control"].split(",")[0]
+        )
+        self._storage = storage = Storage(settings, state, publisher)
+        parts.callback(storage.close)
+        # With two at least, one long fit cannot keep every other stream from training.
+        self._fits = FitQueue(settings, max(supervisor.size, 2))
+        parts.callback(self._fits.close)
+        self._registry = registry = Registry(self._planner, storage, publisher, supervisor, self._fits)
+        supervisor.on_clip, storage.on_rebuilt = storage.note_clip, registry.save_models
+        self._reader = FrameReader(sockets.frames, registry, sockets.gatekeeper)
+        self._sources = Sources(sockets.context, registry)
+        parts.callback(self._sources.close)
+        self._sources.follow(settings)
         release = version("faintwatch")
-        may_change = Gatekeeper.is_operator if keys else lambda _: True
-        control = Control(sockets.control, registry, publisher, clips, release, may_change)
+        control = Control(sockets.control, registry, publisher, storage.clips, release, sockets.gatekeeper)
         self._always: dict[Any, Callable[[], object]] = {
             sockets.events: publisher.greet_subscribers,
             sockets.control: control.answer,
@@ -108,82 +118,116 @@ class Service:
         self._stopping = False
 
         publisher.interrupt()
-        metrics = Metrics(registry, self._reader, self._supervisor, publisher, clips, release)
-        web.start(metrics, self._health, self._readiness)
+        self._metrics = Metrics(
+            registry, self._reader, supervisor, self._fits, publisher, storage.clips, release
+        )
+        web.start(self._metrics, self._health, self._readiness)
         _log_places(sockets.addresses | {"http": f"http://{web.address}/metrics"}, state, has_keys=bool(keys))
+        self._warn([*self._planner.unreadable.values(), *self._planner.warnings()])
+        storage.models.check()
 
-    def turn(self, *, listen: bool = True) -> None:
+    def turn(self) -> None:
         """Wait briefly for anything to do, and do it."""
-        reader, supervisor = self._reader, self._supervisor
-        handlers: dict[Any, Callable[[], object]] = {
-            descriptor: partial(self._hear, worker) for descriptor, worker in supervisor.by_fd().items()
-        }
+        reader, supervisor, fits = self._reader, self._supervisor, self._fits
+        children = [(w.child.channel, partial(supervisor.read, w)) for w in supervisor.workers if w.child]
+        children += [(fitter.child.channel, partial(fits.read, fitter)) for fitter in fits.fitters]
+        handlers: dict[Any, Callable[[], object]] = {channel.fileno(): read for channel, read in children}
+        writing = {channel.fileno() for channel, _ in children if channel.has_unsent}
         handlers |= self._always
         wait_s = self._tick_at - time.monotonic()
         if hold_s := reader.hold():
             wait_s = min(wait_s, hold_s)
-        elif listen:
+        elif not self._stopping:
             handlers[reader.socket] = reader.read
-        if listen and not reader.is_full:
-            handlers |= {s.socket: partial(s.read, reader.now) for s in self._sources if not s.is_held}
-        wait_ms = max(math.ceil(1000 * wait_s), 0)
-        for ready, _ in zmq.zmq_poll([(each, _POLLIN) for each in handlers], wait_ms):
+        if not (self._stopping or reader.is_full):
+            handlers |= {
+                source.socket: partial(source.read, reader.now) for source in self._sources.readable()
+            }
+        wanted = [(each, _POLLIN | _POLLOUT if each in writing else _POLLIN) for each in handlers]
+        for ready, _ in zmq.zmq_poll(wanted, max(math.ceil(1000 * wait_s), 0)):
             handlers[ready]()
         if time.monotonic() >= self._tick_at:
             self._tick()
-        self._registry.dispatch()
+        fits.dispatch()
+        supervisor.dispatch()
+        self._storage.writer.tend()
+
+    def reload(self, source: SettingsSource) -> None:
+        """Take up new settings and keys: all of them, or if there is any fault, none."""
+        try:
+            planner, keys, warnings = prepare_reload(source, self._planner)
+            self._sources.follow(planner.settings)
+        except (InputError, OSError) as error:
+            self._metrics.reload_failed = True
+            self._warn([f"the settings were not reloaded, and the old ones stay: {error}"])
+            return
+        self._planner, self._fits.settings, self._metrics.reload_failed = planner, planner.settings, False
+        self._storage.reconfigure(planner.settings)
+        self._registry.reconfigure(planner)
+        self._warn(warnings)
+        if keys is not None:
+            self._sockets.replace_keys(keys)
+        self._publisher.notice(
+            "", Note("reloaded", "the settings and keys were read again"), is_limited=False
+        )
 
     def stop(self) -> None:
         """Finish what has arrived, as far as a few seconds allow, and account for the rest."""
         _log.info("stopping")
-        self._stopping = True
-        registry, deadline = self._registry, time.monotonic() + 0.25
-        while time.monotonic() < deadline and registry.fill < 1 and self._reader.socket.poll(20):
-            self._reader.read()
-        for stream in registry.listed():
-            with registry.changing(stream):
-                stream.ordering.decide(self._reader.now)
+        self._stopping, stopped_ns, registry = True, time.time_ns(), self._registry
+        self._read_until_quiet(0.25)
+        # From here on senders queue their frames. The next server counts any that were on their way.
+        self._sockets.hang_up("frames")
+        self._read_until_quiet(1.0)
+        registry.take_waiting_runs()
         self._drain(2.0)
-        for stream in registry.listed():
-            if stream.plan is not None:
-                with registry.changing(stream):
-                    stream.shed(0, "the server stopped")
-                    stream.backlog.add_step("stop")
+        registry.stop(stopped_ns)
         self._drain(0.75)
         self._supervisor.close(patience_s=1.5)
-        for stream in registry.listed():
-            if stream.in_flight and stream.condition.progress is not None:
-                stream.lose_worker("training", "the server stopped during training")
-            elif stream.in_flight:
-                stream.lose_worker("overload", "the server stopped")
         self._publisher.interrupt()
+        for name, stream in registry.streams.items():  # The final counts, which no scrape will see.
+            self._publisher.status(name, status(stream, self._publisher))
         self._publisher.heartbeat()
 
-    def _drain(self, patience_s: float) -> None:
+    def _read_until_quiet(self, patience_s: float) -> None:
         deadline = time.monotonic() + patience_s
-        while not self._supervisor.idle and time.monotonic() < deadline:
-            self.turn(listen=False)
+        while time.monotonic() < deadline and self._reader.socket.poll(20):
+            self._reader.read()
+
+    def _drain(self, patience_s: float) -> None:
+        deadline, streams = time.monotonic() + patience_s, self._registry.streams.values()
+        while time.monotonic() < deadline and (not self._supervisor.idle or any(s.has_work for s in streams)):
+            self.turn()
 
     def _tick(self) -> None:
         """Each stream has its own tick of the second, so that no one tick takes long."""
         self._tick_at = max(self._tick_at + 1 / _TICKS_PER_S, time.monotonic())
         self._ticks += 1
-        phase = self._ticks % _TICKS_PER_S
-        streams = [s for s in self._registry.streams.values() if hash(s.name) % _TICKS_PER_S == phase]
-        self._registry.tend(streams, self._reader.now)
-        for stream in filter(self._registry.is_listed, streams):
-            self._publisher.status(stream.name, stream.status())
-        for source in self._sources:
-            source.tend()
-        if phase == 0:
+        tick, registry = self._ticks % _TICKS_PER_S, self._registry
+        if tick == 0:
             self._publisher.heartbeat()
-        elif phase == _TICKS_PER_S // 2:
+        if self._stopping:
+            return
+        streams = [stream for name, stream in registry.streams.items() if hash(name) % _TICKS_PER_S == tick]
+        registry.tend(streams, self._reader.now)
+        for stream in streams:
+            if stream.name in registry.streams:
+                self._publisher.status(stream.name, status(stream, self._publisher))
+        self._sources.tend()
+        if tick == _TICKS_PER_S // 2:
             self._supervisor.tend()
-            self._retention.tend()
+            self._fits.tend()
+            registry.remember()
+            self._storage.tend()
+            self._sockets.listen_again()
+            deaf = ", ".join(address for _, address in self._sockets.unbound)
+            self._publisher.set_problem(
+                "sockets", f"cannot listen on {deaf} since the keys changed" if deaf else None
+            )
 
-    def _hear(self, worker: WorkerHandle) -> None:
-        for stored in self._supervisor.read(worker):
-            self._retention.note(stored)
+    def _warn(self, warnings: list[str]) -> None:
+        for warning in warnings:
+            self._publisher.notice("", Note("settings", warning), is_limited=False)
 
     def _authenticate(self, gatekeeper: Gatekeeper) -> None:
         if refusal := gatekeeper.answer():

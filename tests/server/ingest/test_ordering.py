@@ -29,7 +29,7 @@ class Recorder:
         self.runs[-1] += values
         self.times.append(arrival.time_ns)
 
-    def refuse(self, reason, message):
+    def refuse(self, reason, message, run):
         self.refused.append(reason)
 
     def gap(self, first_sample, n_samples):
@@ -48,6 +48,13 @@ class Recorder:
 @pytest.fixture
 def sink():
     return Recorder()
+
+
+def test_runs_that_come_one_behind_another_all_take_over_after_one_wait(sink):
+    for run in range(5):
+        sink.offer(0, 10, run=run)
+    sink.ordering.settle(1.5)
+    assert (sink.runs, sink.refused) == ([list(range(10))] * 5, [])
 
 
 @given(
@@ -161,6 +168,6 @@ def test_with_no_more_time_to_wait_the_waiting_run_is_taken_unless_it_is_a_rival
     sink.offer(0, 7, run="c")
     if first_goes_on:
         sink.offer(10, 20, run="a")
-    sink.ordering.decide(0.0)
+    sink.ordering.decide()
     assert [len(run) for run in sink.runs] == ([20] if first_goes_on else [10, 5, 7])
     assert (len(sink.refused), sink.ordering.waiting_bytes) == (2 * first_goes_on, 0)

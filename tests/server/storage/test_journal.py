@@ -5,14 +5,15 @@ from contextlib import closing
 import pytest
 
 from faintwatch.errors import InputError
-from faintwatch.server.storage.journal import Journal, Query
+from faintwatch.server.storage.journal import Journal
+from faintwatch.server.storage.query import Query
 
 
 def message(event_id, state="started", stream="a", time_ns=0):
     return {"id": event_id, "state": state, "stream": stream, "time_ns": time_ns}
 
 
-def seqs(journal, **query):
+def seqs(journal, /, **query):
     found, more = journal.read(Query(**query))
     return [each["seq"] for each in found], more
 
@@ -70,7 +71,7 @@ def test_what_the_disk_refused_is_written_once_it_can_be(journal, blocker):
     assert blocker.execute("SELECT seq, id FROM messages").fetchall() == [(1, "x")]
 
 
-def test_a_crash_with_unsaved_messages_reuses_no_seq(path, journal, blocker, tmp_path):
+def test_a_crash_with_unsaved_messages_reuses_no_seq(path, journal, blocker, tmp_path, caplog):
     journal.append([message("x")])
     blocker.execute("BEGIN IMMEDIATE")
     journal.append([message("y"), message("z")])
@@ -78,6 +79,7 @@ def test_a_crash_with_unsaved_messages_reuses_no_seq(path, journal, blocker, tmp
     for _ in range(2):
         with closing(Journal(after_crash)) as again:
             assert (again.last_seq, seqs(again)) == (3, ([1], False))
+    assert "event messages 2 to 3 are not in the journal" in caplog.text
 
 
 def test_retention_by_count_and_by_age_keeps_seq_going(path, journal):
@@ -89,6 +91,32 @@ def test_retention_by_count_and_by_age_keeps_seq_going(path, journal):
     journal.close()
     with closing(Journal(path)) as again:
         assert (seqs(again), again.first_seq, again.last_seq) == (([], False), 501, 500)
+
+
+def test_a_chatty_stream_pushes_out_only_its_own_history(path, journal):
+    journal.append([message(f"q{i}", stream="quiet") for i in range(3)])
+    journal.append([message(f"c{i}", stream="chatty") for i in range(400)])
+    journal.close()
+    with closing(Journal(path)) as again:
+        again.tend(1e9, 6)
+        assert seqs(again) == ([1, 2, 3, 401, 402, 403], False)
+
+
+def test_what_is_lost_to_a_full_disk_is_the_chatty_streams_and_is_logged(
+    journal, blocker, monkeypatch, caplog
+):
+    monkeypatch.setattr("faintwatch.server.storage.journal._MAX_UNSAVED", 10)
+    blocker.execute("BEGIN IMMEDIATE")
+    journal.append([message("q", stream="quiet"), *(message(f"c{i}", stream="chatty") for i in range(10))])
+    assert seqs(journal) == ([1, *range(4, 12)], False)
+    assert "2 event messages of chatty are lost" in caplog.text
+    journal.close()
+    assert "9 event messages are lost" in caplog.text
+
+
+def test_a_place_in_another_journal_counts_as_its_start(journal):
+    journal.append([message("x"), message("y")])
+    assert [seqs(journal, after=1, journal=name)[0] for name in (journal.id, "another")] == [[2], [1, 2]]
 
 
 def _newer(path):

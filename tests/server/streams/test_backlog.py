@@ -27,7 +27,7 @@ def test_batches_hold_the_samples_that_went_in_whatever_the_room(frames, room):
     area, received = memoryview(bytearray(room)), []
     while backlog:
         for batch in backlog.take(area, 3, room)[0]:
-            values = np.frombuffer(area[batch.offset :][: batch.n_bytes], batch.dtype).reshape(-1, 2)
+            values = np.frombuffer(area[batch.offset :][: batch.n_bytes], batch.encoding.dtype).reshape(-1, 2)
             assert values[:, 1].tolist() == list(
                 range(batch.first_sample, batch.first_sample + batch.n_samples)
             )
@@ -41,16 +41,16 @@ def test_frames_join_up_to_a_command():
     backlog = Backlog()
     backlog.add(arrival(0, 10))
     backlog.add(arrival(10, 20))
-    backlog.add_step("end")
+    backlog.add("pause")
     backlog.add(arrival(20, 30))
     steps, _ = backlog.take(memoryview(bytearray(4096)), 0, 4096)
-    assert [getattr(step, "n_samples", step) for step in steps] == [20, "end", 10]
+    assert [getattr(step, "n_samples", step) for step in steps] == [20, "pause", 10]
 
 
 def test_shedding_drops_the_oldest_frames_and_no_command():
     backlog = Backlog()
     backlog.add(arrival(0, 10))
-    backlog.add_step("restart")
+    backlog.add("restart")
     backlog.add(arrival(0, 20))
     backlog.add(newest := arrival(20, 50))
     assert backlog.shed(newest.n_bytes) == 30
@@ -60,7 +60,7 @@ def test_shedding_drops_the_oldest_frames_and_no_command():
 
 def test_commands_alone_do_not_pile_up():
     backlog = Backlog()
-    for command in ["end", "restart"] * 1000:
-        backlog.add_step(command)
-    assert backlog.take(memoryview(bytearray(64)), 0, 64)[0] == ["end", "restart"]
+    for command in ["pause", "restart"] * 1000:
+        backlog.add(command)
+    assert backlog.take(memoryview(bytearray(64)), 0, 64)[0] == ["pause", "restart"]
     assert not backlog

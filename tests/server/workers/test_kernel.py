@@ -1,6 +1,6 @@
 import pytest
 
-from faintwatch.server.workers.messages import StreamFormat
+from faintwatch.server.ingest.matching import StreamFormat
 from faintwatch.server.workers.process import kernel
 
 

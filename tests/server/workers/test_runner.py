@@ -5,11 +5,12 @@ import threading
 import pytest
 
 import faintwatch
-from faintwatch.server.workers.messages import SLOT_BYTES, Plan, Samples, StreamFormat
+from faintwatch.server.ingest.matching import StreamFormat
+from faintwatch.server.workers.messages import SLOT_BYTES, Encoding, Plan, Samples
 from faintwatch.server.workers.process.runner import Shared, StreamRunner
 from faintwatch.settings import StreamSettings
 from tests.support.server import PATIENCE_S
-from tests.support.traffic import RATE_HZ, model_file, onsets_s, scene
+from tests.support.traffic import RATE_HZ, onsets_s, scene, scene_model
 
 X = scene(3, [0.5, 2.5])
 
@@ -19,19 +20,19 @@ class Bench:
         self.woken = threading.Semaphore(0)
         self.area = memoryview(bytearray(SLOT_BYTES))
         self.shared = Shared(self.area, self.woken.release)
-        self.model = model_file(folder)
-        settings = StreamSettings(model=self.model, clips=False)
         plan = Plan(
-            "a", StreamFormat(4, RATE_HZ, False), None, settings, folder / "saved", 2**30, folder, 1000
+            0, "a", StreamFormat(4, RATE_HZ, False), StreamSettings(clips=False), scene_model(), "", folder
         )
-        self.runner, self.reports = StreamRunner("a", self.shared), []
+        self.runner, self.reports = StreamRunner(0, self.shared), []
         self.runner.run([plan])
 
     def give(self, second):
         """As a round does. The shared area is overwritten as soon as the runner has had its turn."""
         first, content = second * RATE_HZ, X[second * RATE_HZ :][:RATE_HZ].tobytes()
         self.area[: len(content)] = content
-        self.runner.run([Samples(first, RATE_HZ, "float32", None, 0, len(content), [(first, 0)], 0.0)])
+        self.runner.run(
+            [Samples(first, RATE_HZ, Encoding("float32", None, 4, None), 0, len(content), [(first, 0)], 0.0)]
+        )
         self.reports.append(self.runner.take_report(0.0, 1.0))
         self.area[: len(content)] = bytes(len(content))
 
@@ -49,12 +50,11 @@ class Bench:
 def bench(tmp_path):
     bench = Bench(tmp_path)
     yield bench
-    for threads in bench.shared.threads.values():
-        threads.shutdown()
-    bench.shared.disk.finish()
+    bench.shared.threads.shutdown()
+    bench.shared.clips.finish()
 
 
-def test_a_refit_runs_elsewhere_and_what_follows_waits_for_it(bench, monkeypatch):
+def test_a_long_call_runs_elsewhere_and_what_follows_waits_for_it(bench, monkeypatch):
     bench.give(0)
     bench.finish()
     process, release = faintwatch.Detector.process, threading.Event()
@@ -88,15 +88,3 @@ def test_a_detector_that_fails_costs_one_batch(bench, monkeypatch):
     bench.finish()
     assert (bench.total("samples"), bench.total("lost")) == (2 * RATE_HZ, RATE_HZ)
     assert onsets_s(bench.total("events", [])) == pytest.approx([0.5, 2.5], abs=0.02)
-
-
-def test_samples_count_as_lost_until_the_model_can_be_read(bench):
-    hidden = bench.model.rename(bench.model.with_name("hidden"))
-    bench.give(0)
-    bench.give(1)
-    bench.finish()
-    assert (bench.total("samples"), bench.total("lost")) == (0, 2 * RATE_HZ)
-    hidden.rename(bench.model)
-    bench.give(2)
-    bench.finish()
-    assert onsets_s(bench.total("events", [])) == pytest.approx([2.5], abs=0.02)

@@ -2,21 +2,23 @@
 
 import reprlib
 import sqlite3
-from collections.abc import Callable
 from typing import Annotated
 
 import zmq
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from faintwatch.errors import InputError
+from faintwatch.server.api.keys import Gatekeeper
 from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.storage.clips import ClipStore
-from faintwatch.server.storage.journal import Query
+from faintwatch.server.storage.query import Query
 from faintwatch.server.streams.registry import Registry
+from faintwatch.server.streams.status import status
 from faintwatch_client import wire
 from faintwatch_client.wire import Message
 
 _MAX_PARTS = 16
+_CHANGING = ("retrain", "forget")
 
 
 class _ClipRequest(BaseModel):
@@ -27,8 +29,14 @@ class _ClipRequest(BaseModel):
     offset: Annotated[int, Field(ge=0)] = 0
 
 
+class _ReceiptRequest(BaseModel):
+    model_config = ConfigDict(strict=True)
+
+    run: str | int | bytes
+
+
 class Control:
-    """`may_change` says whether the sender of a message part may do more than read."""
+    """Without a `gatekeeper`, anyone may do anything."""
 
     def __init__(
         self,
@@ -37,19 +45,21 @@ class Control:
         publisher: Publisher,
         clips: ClipStore,
         version: str,
-        may_change: Callable[[zmq.Frame], bool],
+        gatekeeper: Gatekeeper | None,
     ) -> None:
         self.socket = socket
         self._registry = registry
         self._publisher = publisher
         self._clips = clips
         self._version = version
-        self._may_change = may_change
+        self._gatekeeper = gatekeeper
         self._operations = {
             "status": self._status,
             "events": self._events,
             "clip": self._clip,
+            "receipt": self._receipt,
             "retrain": self._retrain,
+            "forget": self._forget,
         }
 
     def answer(self) -> None:
@@ -77,23 +87,31 @@ class Control:
         self.socket.send_multipart([*parts[:body_at], reply], zmq.NOBLOCK)
 
     def _reply(self, request: Message, body: zmq.Frame) -> Message:
+        if self._gatekeeper is not None and self._gatekeeper.is_revoked("control", body):
+            raise InputError("this key is no longer allowed")
         operation = self._operations.get(request["op"])
         if operation is None:
             raise InputError(
                 f"there is no op {reprlib.repr(request['op'])}; use {', '.join(self._operations)}"
             )
-        if request["op"] == "retrain" and not self._may_change(body):
-            raise InputError("this key may only read; retrain needs a key in the server's operator_keys")
+        if (
+            request["op"] in _CHANGING
+            and self._gatekeeper is not None
+            and not self._gatekeeper.is_operator(body)
+        ):
+            raise InputError(
+                f"this key may only read; {request['op']} needs a key in the server's operator_keys"
+            )
         return operation(request)
 
     def _status(self, request: Message) -> Message:
-        streams = self._registry.listed()
+        streams = list(self._registry.streams.values())
         if request.get("stream") is not None:
             name = wire.check_stream(request["stream"])
             streams = [stream for stream in streams if stream.name == name]
             if not streams:
                 raise InputError(f"there is no stream {name}")
-        by_name = {stream.name: stream.status() for stream in streams}
+        by_name = {stream.name: status(stream, self._publisher) for stream in streams}
         return self._publisher.about() | {"version": self._version, "streams": by_name}
 
     def _events(self, request: Message) -> Message:
@@ -107,6 +125,18 @@ class Control:
         if wanted.name is None:
             return {"files": self._clips.listing(wanted.id)}
         return self._clips.read(wanted.id, wanted.name, wanted.offset)
+
+    def _receipt(self, request: Message) -> Message:
+        name = wire.check_stream(request.get("stream"))
+        run = _ReceiptRequest.model_validate(_given(request, _ReceiptRequest)).run
+        stream = self._registry.streams.get(name)
+        has_ended = (
+            stream is not None and stream.reception.ordering.run == run and stream.reception.ordering.ended
+        )
+        return {"refusal": self._registry.refusals.first(name, run), "ended": has_ended}
+
+    def _forget(self, request: Message) -> Message:
+        return {"message": self._registry.forget(wire.check_stream(request.get("stream")))}
 
     def _retrain(self, request: Message) -> Message:
         return {"message": self._registry.retrain(wire.check_stream(request.get("stream")))}

@@ -70,8 +70,23 @@ class Gatekeeper:
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]], keys: Keys) -> None:
         self._keys = keys
+        self._revoked: set[str] = set()
+        """The sockets from which a key has been withdrawn."""
         self.socket = context.socket(zmq.REP)
         self.socket.bind("inproc://zeromq.zap.01")
+
+    def replace_keys(self, keys: Keys) -> set[str]:
+        """Returns the sockets whose clients must all connect again for the change to hold.
+
+        A sender's key is checked with each message. A subscriber sends none, so it has to be hung up on.
+        """
+        old, self._keys = self._keys, keys
+        everyone = old.sensors | old.viewers | old.operators
+        revoked = {
+            name for name in SOCKETS for key in everyone if old.admits(name, key) > keys.admits(name, key)
+        }
+        self._revoked |= revoked
+        return set(SOCKETS) if keys.own != old.own else revoked & {"events"}
 
     def guard(self, socket: zmq.Socket[bytes], name: str) -> None:
         """Call before binding."""
@@ -86,20 +101,26 @@ class Gatekeeper:
         version, request, domain, address, _, mechanism, *credentials = self.socket.recv_multipart()
         key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
         if self._keys.admits(domain.decode(), key):
-            role = b"operator" if key in self._keys.operators else b"other"
-            self.socket.send_multipart([version, request, b"200", b"OK", role, b""])
+            self.socket.send_multipart([version, request, b"200", b"OK", key, b""])
             return None
         self.socket.send_multipart([version, request, b"400", b"key not allowed", b"", b""])
         return (
             f"the key {key.decode()} from {address.decode()} is not allowed on the {domain.decode()} socket"
         )
 
-    @staticmethod
-    def is_operator(part: zmq.Frame) -> bool:
-        try:
-            return bool(part.get("User-Id") == "operator")
-        except zmq.ZMQError:
-            return False
+    def is_operator(self, part: zmq.Frame) -> bool:
+        return _key_of(part) in self._keys.operators
+
+    def is_revoked(self, socket_name: str, part: zmq.Frame) -> bool:
+        """Whether a message is from a client that connected with a key that has since been withdrawn."""
+        return socket_name in self._revoked and not self._keys.admits(socket_name, _key_of(part))
+
+
+def _key_of(part: zmq.Frame) -> bytes:
+    try:
+        return str(part.get("User-Id")).encode()
+    except zmq.ZMQError:
+        return b""
 
 
 def _public_keys(role: str, paths: Iterable[Path]) -> frozenset[bytes]:

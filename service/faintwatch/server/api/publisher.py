@@ -9,13 +9,13 @@ import zmq
 
 from faintwatch.server.api.rate_limit import RateLimit
 from faintwatch.server.storage.journal import Journal
-from faintwatch.server.streams.counters import Histogram
+from faintwatch.server.streams.ledger import Histogram
 from faintwatch.server.workers.messages import Note
 from faintwatch_client import wire
 from faintwatch_client.wire import Message
 
 _log = logging.getLogger(__name__)
-_ROUTINE = ("trained", "resumed", "restart")
+_ROUTINE = ("trained", "resumed", "restart", "reloaded")
 _MAX_LIMITS = 20_000
 _NOBLOCK = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
@@ -48,7 +48,16 @@ class Publisher:
     def events(self, stream: str, events: list[Message], arrived: float | None = None) -> None:
         """`arrived` is when the frames came that caused them."""
         common: Message = {"v": wire.VERSION, "type": "event", "stream": stream}
-        messages = [common | event | {"journal": self.journal.id, "run": self.run} for event in events]
+        known = {
+            *self._open.get(stream, ()),
+            *(event["id"] for event in events if event["state"] == "started"),
+        }
+        # An event that has been ended as interrupted gets no second end.
+        messages = [
+            common | each | {"journal": self.journal.id, "run": self.run}
+            for each in events
+            if each["id"] in known
+        ]
         self.journal.append(messages)
         still_open = self._open.get(stream, {})
         for message in messages:
@@ -75,7 +84,7 @@ class Publisher:
             ]
             self.events(name, ends)
 
-    def notice(self, stream: str, note: Note, reason: str | None = None) -> None:
+    def notice(self, stream: str, note: Note, reason: str | None = None, *, is_limited: bool = True) -> None:
         """Publish and log a notice, unless too many like it have gone before."""
         key = stream, note.kind, reason
         if key not in self._limits:
@@ -84,7 +93,7 @@ class Publisher:
             self._limits[key] = RateLimit(burst=3 if reason else 10, every_s=5.0)
         limit = self._limits[key]
         # A sender can make up names without end, and each would get a limit of its own.
-        if not limit.allows(self._all_refusals if reason else None):
+        if is_limited and not limit.allows(self._all_refusals if reason else None):
             return
         suppressed = limit.take_suppressed()
         fields = note._asdict() | {"time_ns": time.time_ns(), "suppressed": suppressed}
@@ -104,7 +113,7 @@ class Publisher:
                 self.notice("", Note("storage", problem))
             self.problems[subject] = problem
         elif self.problems.pop(subject, None):
-            self.notice("", Note("storage", f"writing the {subject} works again"))
+            self.notice("", Note("storage", f"the trouble with the {subject} is over"))
 
     def status(self, stream: str, fields: Message) -> None:
         self.send(wire.encode_published("status", stream, fields))

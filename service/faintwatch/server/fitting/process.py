@@ -1,71 +1,40 @@
-"""Training in a process of its own, where it holds no lock that detection needs.
+"""A fitting process: it runs one task at a time, and holds no lock that detection needs.
 
-The process ends when there is nothing more to train, which also gives its memory back to the system.
+It is sent the number of a task's buffers, the pickled task, and the buffers. It answers with an `Outcome`.
 """
 
 import contextlib
-import threading
+import os
+import pickle
 import traceback
+from multiprocessing.connection import Connection
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from faintwatch import Model, train
 from faintwatch.errors import InputError
-from faintwatch.server.children import Child, attach
+from faintwatch.server.children import attach
+from faintwatch.server.fitting.jobs import Outcome
 
-_IDLE_S = 1.0
-
-
-class Trainer:
-    """For one thread at a time."""
-
-    def __init__(self) -> None:
-        self._child: Child | None = None
-        self._dismissal: threading.Timer | None = None
-
-    def train(self, span: NDArray[Any], rate_hz: float, options: dict[str, Any]) -> Model:
-        """As `faintwatch.train`. Every failure, even a crash, is an InputError."""
-        if self._dismissal is not None:
-            self._dismissal.cancel()
-            self._dismissal.join()
-        child = self._child = self._child or Child(__name__)
-        try:
-            child.connection.send((span.dtype, span.shape, rate_hz, options))
-            child.connection.send_bytes(span.reshape(-1).view(np.uint8).data)
-            outcome = child.connection.recv()
-        except (EOFError, OSError):
-            self._child = None
-            raise InputError(f"the training process died ({child.kill()})") from None
-        self._dismissal = threading.Timer(_IDLE_S, self._dismiss)
-        self._dismissal.start()
-        if not isinstance(outcome, Model):
-            raise InputError(outcome)
-        return outcome
-
-    def _dismiss(self) -> None:
-        if self._child is not None:
-            self._child.kill()
-            self._child = None
+_NICENESS = 5
 
 
-def _serve() -> None:
-    connection = attach()
+def run(pickled_task: bytes, buffers: list[bytes]) -> Outcome:
+    try:
+        result = pickle.loads(pickled_task, buffers=buffers).run()
+        return Outcome(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
+    except InputError as error:
+        return Outcome(None, str(error))
+    except Exception as error:
+        traceback.print_exc()
+        return Outcome(None, repr(error))
+
+
+def _serve(connection: "Connection[Any, Any]") -> None:
+    os.nice(_NICENESS)  # Watching comes first.
     while True:
-        dtype, shape, rate_hz, options = connection.recv()
-        span = np.frombuffer(connection.recv_bytes(), dtype).reshape(shape)
-        outcome: Model | str
-        try:
-            outcome = train(span, rate_hz, **options)
-        except InputError as error:
-            outcome = str(error)
-        except Exception as error:
-            traceback.print_exc()
-            outcome = repr(error)
-        connection.send(outcome)
+        n_buffers = connection.recv()
+        connection.send(run(connection.recv_bytes(), [connection.recv_bytes() for _ in range(n_buffers)]))
 
 
 if __name__ == "__main__":
     with contextlib.suppress(EOFError, ConnectionError):
-        _serve()
+        _serve(attach())

@@ -9,6 +9,7 @@ import time
 
 import zmq
 
+from faintwatch.server.api.keys import Gatekeeper
 from faintwatch.server.streams.registry import Registry
 from faintwatch.server.streams.stream import Stream
 from faintwatch_client import wire
@@ -18,8 +19,8 @@ _TURN_S = 0.001
 _SHARED_BUFFER_BYTES = 8192
 
 
-def receive(socket: zmq.Socket[bytes]) -> list[wire.Buffer] | None:
-    """A message's first three parts, which are enough to judge it by, or None if none is waiting."""
+def receive(socket: zmq.Socket[bytes]) -> tuple[list[wire.Buffer], zmq.Frame] | None:
+    """A message's first three parts, which are enough to judge it by, and its last; or None if none waits."""
     try:
         part = socket.recv(_NOBLOCK, copy=False)
     except zmq.Again:
@@ -30,17 +31,19 @@ def receive(socket: zmq.Socket[bytes]) -> list[wire.Buffer] | None:
             # A small part shares a buffer with its neighbours, all of which it would keep alive.
             parts.append(part.bytes if len(part) < _SHARED_BUFFER_BYTES else part.buffer)
         if not part.more:
-            return parts
+            return parts, part
         part = socket.recv(_NOBLOCK, copy=False)
 
 
 class FrameReader:
-    def __init__(self, socket: zmq.Socket[bytes], registry: Registry) -> None:
+    def __init__(self, socket: zmq.Socket[bytes], registry: Registry, gatekeeper: Gatekeeper | None) -> None:
         self.socket = socket
         self.held_s = 0.0
         """For how long in all senders have been made to wait."""
         self.is_full = False
         self._registry = registry
+        self._queues = registry.queues
+        self._gatekeeper = gatekeeper
         self._seen: set[Stream | None] = set()
         self._paused_until = 0.0
         self._was_held = False
@@ -58,8 +61,8 @@ class FrameReader:
         elapsed_s, self._checked = now - self._checked, now
         self.held_s += elapsed_s if self._was_held else 0.0
         self._deaf_s += elapsed_s if self.is_full else 0.0
-        self.is_full = self._registry.fill >= 1 and not self._registry.make_room(self.now)
-        if not self._registry.has_hogs:
+        self.is_full = self._queues.fill >= 1 and not self._queues.make_room(self.now)
+        if not self._queues.has_hogs:
             self._paused_until = 0.0
             self._seen.clear()
         hold_s = 1.0 if self.is_full else max(self._paused_until - now, 0.0)
@@ -68,22 +71,28 @@ class FrameReader:
 
     def read(self) -> None:
         """Take the frames that are waiting, for a millisecond at most."""
-        registry, turn_ends = self._registry, time.monotonic() + _TURN_S
-        while (parts := receive(self.socket)) is not None:
-            try:
-                stream = registry.receive(wire.decode_frame(parts), self.now)
-            except wire.WireError as error:
-                stream = None
-                registry.refuse(error.stream, error.reason, str(error))
-            if registry.has_hogs and self._has_gone_round(stream):
+        queues, turn_ends = self._queues, time.monotonic() + _TURN_S
+        while (message := receive(self.socket)) is not None:
+            stream = self._take(*message)
+            if queues.has_hogs and self._has_gone_round(stream):
                 # Every look for live streams lets more in, so look less often as the queues fill.
-                self._paused_until = time.monotonic() + 0.005 + 0.5 * min(registry.fill, 1) ** 3
+                self._paused_until = time.monotonic() + 0.005 + 0.5 * min(queues.fill, 1) ** 3
                 break
-            if registry.fill >= 1 or time.monotonic() > turn_ends:
+            if queues.fill >= 1 or time.monotonic() > turn_ends:
                 break
 
+    def _take(self, parts: list[wire.Buffer], last_part: zmq.Frame) -> Stream | None:
+        if self._gatekeeper is not None and self._gatekeeper.is_revoked("frames", last_part):
+            self._registry.refuse(None, "key", "a frame came with a key that is no longer allowed", self.now)
+            return None
+        try:
+            return self._registry.receive(wire.decode_frame(parts), self.now)
+        except wire.WireError as error:
+            self._registry.refuse(error.stream, error.reason, str(error), self.now)
+            return None
+
     def _has_gone_round(self, stream: Stream | None) -> bool:
-        is_live = stream is not None and not stream.pace.is_ahead
+        is_live = stream is not None and not stream.reception.pace.is_ahead
         if is_live or stream in self._seen:
             self._seen.clear()
             return not is_live

@@ -116,6 +116,7 @@ class GnuRadioSource:
         settings: GnuRadioSettings,
         registry: Registry,
     ) -> None:
+        self.settings = settings
         self._stream = stream
         self._registry = registry
         self._decoder = Decoder(stream, settings)
@@ -131,22 +132,25 @@ class GnuRadioSource:
         try:
             self.socket.connect(settings.address)
         except zmq.ZMQError as error:
+            self.close()
             raise InputError(f"streams.{stream}.gnuradio.address: cannot connect to it: {error}") from None
 
     @property
     def is_held(self) -> bool:
-        return self._registry.is_hog(self._registry.streams[self._stream])
+        stream = self._registry.streams.get(self._stream)
+        return stream is not None and self._registry.queues.is_hog(stream)
 
     def read(self, now: float) -> None:
         for _ in range(64):
-            if self.is_held or self._registry.fill >= 1 or (parts := receive(self.socket)) is None:
+            if self.is_held or self._registry.queues.fill >= 1 or (message := receive(self.socket)) is None:
                 return
+            parts, _ = message
             if self._key and len(parts) > 1 and parts[0] != self._key:  # Another key that begins like ours.
                 continue
             try:
                 self._registry.receive(self._decoder.decode(parts[-1]), now)
             except WireError as error:
-                self._registry.refuse(self._stream, error.reason, str(error))
+                self._registry.refuse(self._stream, error.reason, str(error), now)
 
     def tend(self) -> None:
         """Notice that the flowgraph has gone, once all that it sent has been read."""
@@ -156,3 +160,5 @@ class GnuRadioSource:
 
     def close(self) -> None:
         self.socket.disable_monitor()
+        self._monitor.close(linger=0)
+        self.socket.close(linger=0)

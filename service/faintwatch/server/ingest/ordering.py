@@ -26,11 +26,15 @@ class Arrival:
     """By `time.monotonic`."""
     time_ns: int
     """UTC of its first sample."""
+    columns: tuple[int, ...] | None = None
+    """The channels to watch, in the model's order, or None for all as they are."""
+    is_from_span: bool = False
+    """True if the samples lie in a training span, whose memory is counted there and not in the queues."""
 
     @property
     def n_bytes(self) -> int:
         """The memory that it holds, with an allowance for the objects around the samples."""
-        return len(self.frame.payload) + 1024
+        return 0 if self.is_from_span else len(self.frame.payload) + 1024
 
     def drop_first(self, n_samples: int) -> None:
         frame = self.frame
@@ -42,7 +46,7 @@ class Arrival:
 
 class Sink(Protocol):
     def accept(self, arrival: Arrival) -> None: ...
-    def refuse(self, reason: str, message: str) -> None: ...
+    def refuse(self, reason: str, message: str, run: object) -> None: ...
     def gap(self, first_sample: int, n_samples: int) -> None: ...
     def restart(self, why: str | None) -> None: ...
     def notify(self, kind: str, message: str) -> None: ...
@@ -62,7 +66,9 @@ class Ordering:
         self._sink = sink
         self._first_sample = 0
         self._interval = 0.0
-        self._waiting: deque[Arrival] = deque()
+        self._waiting: deque[tuple[Arrival, float]] = deque()
+        """Frames of other runs, each with when it came."""
+        self._next_time_ns: int | None = None
         self._rivalry_since: float | None = None
         self._rivals: deque[object] = deque(maxlen=16)
         self._backward: tuple[float, int, int] | None = None
@@ -75,52 +81,62 @@ class Ordering:
     def offer(self, arrival: Arrival, now: float) -> None:
         if self._waiting:
             self.settle(now)
+        self._offer(arrival, now)
+        if self._waiting:
+            self.settle(now)
+
+    def settle(self, now: float) -> None:
+        """Let a waiting run take over, if the one in hand has gone quiet."""
+        while self._waiting and self.is_quiet(now):
+            self._take_over()
+
+    def decide(self) -> None:
+        """Wait no longer. A waiting run takes over, unless the one in hand has been heard since it came."""
+        while self._waiting and self._rivalry_since is None:
+            self._take_over()
+        self._refuse_waiting()
+
+    def _offer(self, arrival: Arrival, now: float) -> None:
         run = arrival.frame.run
         if self.next_sample is None:
             self._begin(arrival.frame, now)
         elif run is not None and run != self.run:
             if not self.is_quiet(now):
-                self._hold_back(arrival)
+                self._hold_back(arrival, now)
                 return
             self._sink.restart(None if self.ended else "the sender restarted")
             self._begin(arrival.frame, now)
         elif self._waiting:
             self._contest(now)
         self._place(arrival, now)
-        if self._waiting:
-            self.settle(now)
 
-    def settle(self, now: float) -> None:
-        """Let a waiting run take over, if the one in hand has gone quiet."""
-        if self._waiting and self.is_quiet(now):
-            for arrival in self._take_waiting():
-                self.offer(arrival, now)
-
-    def decide(self, now: float) -> None:
-        """Wait no longer. A waiting run takes over, unless the one in hand has been heard since it came."""
-        while self._waiting and self._rivalry_since is None:
-            self._sink.restart(None if self.ended else "the sender restarted")
-            self._begin(self._waiting[0].frame, now)
-            for arrival in self._take_waiting():
-                self.offer(arrival, now)
-        self._refuse_waiting()
+    def _take_over(self) -> None:
+        """The first of the waiting runs begins. Frames count as of when they came, and not as of now."""
+        waiting = self._take_waiting()
+        self._sink.restart(None if self.ended else "the sender restarted")
+        self._begin(waiting[0][0].frame, waiting[0][1])
+        for arrival, came in waiting:
+            if self._waiting and arrival.frame.run not in (None, self.run):
+                self._hold_back(arrival, came)  # Behind those that wait already.
+            else:
+                self._offer(arrival, came)
 
     def _refuse_waiting(self) -> None:
-        for arrival in self._take_waiting():
+        for arrival, came in self._take_waiting():
             if arrival.frame.run not in self._rivals:
                 self._rivals.append(arrival.frame.run)
-            self._hold_back(arrival)
+            self._hold_back(arrival, came)
 
-    def _take_waiting(self) -> deque[Arrival]:
+    def _take_waiting(self) -> deque[tuple[Arrival, float]]:
         waiting, self._waiting = self._waiting, deque()
         self.waiting_bytes, self._rivalry_since = 0, None
         return waiting
 
-    def _hold_back(self, arrival: Arrival) -> None:
-        if arrival.frame.run in self._rivals:
-            self._sink.refuse("conflict", "another sender is using this name; give each array its own")
+    def _hold_back(self, arrival: Arrival, now: float) -> None:
+        if (run := arrival.frame.run) in self._rivals:
+            self._sink.refuse("conflict", "another sender is using this name; give each array its own", run)
         else:
-            self._waiting.append(arrival)
+            self._waiting.append((arrival, now))
             self.waiting_bytes += arrival.n_bytes
 
     def _contest(self, now: float) -> None:
@@ -152,6 +168,7 @@ class Ordering:
                     "duplicate",
                     f"the frame at sample {frame.sample} is a duplicate or came late: {self.next_sample} is "
                     "next. A sender that restarts should set a new run, and each array needs its own name",
+                    frame.run,
                 )
                 return
             if frame.n_samples:
@@ -160,6 +177,8 @@ class Ordering:
         elif early_by < 0:
             self._sink.gap(self.next_sample, -early_by)
         self.next_sample = frame.sample + frame.n_samples
+        if frame.time_ns is not None:
+            self._next_time_ns = arrival.time_ns + round(frame.n_samples * 1e9 / frame.rate_hz)
         # A pause longer than the frame itself is an outage, and says nothing of the sender's beat.
         beat = min(now - self.heard, frame.n_samples / frame.rate_hz)
         self._interval = max(0.9 * self._interval, beat)
@@ -170,7 +189,9 @@ class Ordering:
         """Whether a frame from the past begins a new count, though it has no new `run` to say so."""
         if frame.n_samples == 0:
             return False
-        if frame.run is None and frame.sample <= self._first_sample and self.is_quiet(now):
+        time_ns, due_ns = frame.time_ns, self._next_time_ns
+        has_paused = time_ns is not None and due_ns is not None and time_ns - due_ns > _QUIET_S * 1e9
+        if frame.run is None and frame.sample <= self._first_sample and (has_paused or self.is_quiet(now)):
             return True
         since, length, extends_at = self._backward or (now, 0, frame.sample)
         if frame.sample != extends_at:

@@ -28,13 +28,18 @@ class ClipStore:
         self.n_bytes = 0
         self.skipped = 0
         self._folder = folder
-        self._keep_s = keep_s
-        self._max_bytes = max_bytes
+        self.keep_s = keep_s
+        self.max_bytes = max_bytes
         self._entries: dict[str, deque[_Entry]] = {}
         self._bytes: Counter[str] = Counter()
         self._places: dict[str, tuple[str, str]] = {}
-        found = []
-        for path in folder.glob(f"*/*Z-{'[0-9a-f]' * 16}"):
+        self.find_all()
+
+    def find_all(self) -> None:
+        for known in (self._entries, self._bytes, self._places):
+            known.clear()
+        self.n_bytes, found = 0, []
+        for path in self._folder.glob(f"*/*Z-{'[0-9a-f]' * 16}"):
             try:
                 found.append((path.stat().st_mtime, path, sum(f.stat().st_size for f in os.scandir(path))))
             except OSError:
@@ -44,6 +49,8 @@ class ClipStore:
 
     def add(self, path: Path, n_bytes: int, written_s: float) -> None:
         stream = path.parent.name
+        if path.name[-16:] in self._places:
+            return
         self._entries.setdefault(stream, deque()).append(_Entry(written_s, path.name, n_bytes))
         self._places[path.name[-16:]] = stream, path.name
         self._bytes[stream] += n_bytes
@@ -51,14 +58,22 @@ class ClipStore:
 
     def prune(self) -> None:
         """For room, the stream with the most bytes gives up its oldest: a noisy one harms only itself."""
-        too_old = time.time() - self._keep_s
+        too_old = time.time() - self.keep_s
         for _ in range(_REMOVALS_PER_CALL):
-            if self.n_bytes > self._max_bytes:
+            if self.n_bytes > self.max_bytes:
                 self._remove_oldest(self._bytes.most_common(1)[0][0])
             elif old := [name for name, each in self._entries.items() if each[0].written_s < too_old]:
                 self._remove_oldest(old[0])
             else:
                 return
+
+    def give_way(self, n_bytes: int) -> int:
+        """Remove about that much, as `prune` would. Returns how many clips went."""
+        goal, removed = self.n_bytes - n_bytes, 0
+        while self._entries and self.n_bytes > goal and removed < _REMOVALS_PER_CALL:
+            self._remove_oldest(self._bytes.most_common(1)[0][0])
+            removed += 1
+        return removed
 
     def listing(self, event_id: str) -> list[Message]:
         folder = self._find(event_id)

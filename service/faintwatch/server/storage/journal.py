@@ -6,76 +6,61 @@ place and so needs no free space: a crash may lose those messages, but never reu
 """
 
 import contextlib
+import heapq
 import json
-import operator
+import logging
 import os
 import sqlite3
 import time
-from collections import deque
+from collections import Counter, deque
+from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field
-
-from faintwatch.server.storage.journal_file import Syncer, open_journal
+from faintwatch.server.storage.journal_file import Syncer, copy_journal, identity, open_journal
+from faintwatch.server.storage.query import MAX_PAGE, Query
 from faintwatch_client.wire import Message
 
-_MAX_PAGE = 1000
+_log = logging.getLogger(__name__)
+
 _COMMITS_PER_CHECKPOINT = 200
 _MAX_UNSAVED = 50_000
-_Int64 = Annotated[int, Field(ge=-(2**63), lt=2**63)]
-_Name = Annotated[str, Field(max_length=64)]
-
-
-class Query(BaseModel):
-    """The fields of an `events` request."""
-
-    model_config = ConfigDict(strict=True)
-
-    after: Annotated[_Int64, Field(ge=0)] = 0
-    before: _Int64 | None = None
-    limit: Annotated[int, Field(ge=0)] = _MAX_PAGE
-    newest: bool = False
-    stream: _Name | None = None
-    id: _Name | None = None
-    state: Literal["started", "ended"] | None = None
-    since_ns: _Int64 | None = None
-    until_ns: _Int64 | None = None
-
-    def conditions(self) -> list[tuple[str, str, int | str]]:
-        every = [
-            ("seq", ">", self.after),
-            ("seq", "<", self.before),
-            ("stream", "=", self.stream),
-            ("id", "=", self.id),
-            ("state", "=", self.state),
-            ("time_ns", ">=", self.since_ns),
-            ("time_ns", "<", self.until_ns),
-        ]
-        return [(column, relation, value) for column, relation, value in every if value is not None]
-
-
-_RELATIONS = {">": operator.gt, "<": operator.lt, "=": operator.eq, ">=": operator.ge}
 
 
 class Journal:
     def __init__(self, path: Path) -> None:
-        self._database = open_journal(path)
+        self._open(path)
         self.id: str = self._value("SELECT id FROM journal")
         self.last_seq: int = self._value("SELECT max(seq) FROM sqlite_sequence") or 0
         self.problem: str | None = None
         """Why messages are not reaching the disk, while that is so."""
-        self._syncer = Syncer(path)
+        self.make_room: Callable[[], bool] = lambda: False
+        """Called when the disk is full. True if it has freed some space."""
         self._commits = 0
-        self._unsaved: deque[Message] = deque(maxlen=_MAX_UNSAVED)
-        self._mark_path = path.with_suffix(".mark")
+        self._unsaved: deque[Message] = deque()
+        self._counts = Counter(
+            dict(self._database.execute("SELECT stream, count(*) FROM messages GROUP BY stream"))
+        )
         marked_seq = 0
         with contextlib.suppress(OSError, ValueError):
-            version, journal_id, seq = self._mark_path.read_text().split()
+            version, journal_id, seq = path.with_suffix(".mark").read_text().split()
             marked_seq = int(seq) if (version, journal_id) == ("1", self.id) else 0
+        if marked_seq > self.last_seq:
+            lost = f"event messages {self.last_seq + 1} to {marked_seq} are not in the journal"
+            _log.error("%s: the disk would not take them before the server last stopped", lost)
         self.last_seq = self._tended_seq = max(self.last_seq, marked_seq)
         self._mark(marked_seq)
+
+    @property
+    def is_in_place(self) -> bool:
+        """False once the files that are being written are no longer the ones at `path`."""
+        return identity(self.path) == self._identity
+
+    @property
+    def is_supplanted(self) -> bool:
+        """True if another journal lies at `path`."""
+        return identity(self.path)[0] not in (None, self._identity[0])
 
     @property
     def first_seq(self) -> int:
@@ -93,10 +78,14 @@ class Journal:
             self._save()
         if self._unsaved:
             self._mark(self.last_seq)
+        if len(self._unsaved) > _MAX_UNSAVED:
+            self._thin_unsaved()
 
     def read(self, query: Query) -> tuple[list[Message], bool]:
         """One page of the messages that match, and whether there are more."""
-        limit, conditions = min(query.limit, _MAX_PAGE), query.conditions()
+        if query.journal not in (None, self.id):
+            query = query.model_copy(update={"after": 0})
+        limit, conditions = min(query.limit, MAX_PAGE), query.conditions()
         where = " AND ".join(f"{column} {relation} ?" for column, relation, _ in conditions)
         order = "DESC" if query.newest else "ASC"
         rows = self._database.execute(
@@ -104,12 +93,7 @@ class Journal:
             [*(value for _, _, value in conditions), limit + 1],
         )
         found = [json.loads(text) for (text,) in rows]
-        unsaved = (
-            message
-            for message in (reversed(self._unsaved) if query.newest else self._unsaved)
-            if all(_RELATIONS[relation](message[column], value) for column, relation, value in conditions)
-        )
-        found += islice(unsaved, limit + 1)
+        found += islice(query.filter(reversed(self._unsaved) if query.newest else self._unsaved), limit + 1)
         found.sort(key=lambda message: message["seq"], reverse=query.newest)
         return found[:limit], len(found) > limit
 
@@ -123,41 +107,92 @@ class Journal:
         if self._unsaved:
             self._save()
         batch, self._tended_seq = 500 + self.last_seq - self._tended_seq, self.last_seq
-        with contextlib.suppress(sqlite3.Error), self._database:
-            dropped = self._database.execute(
-                "DELETE FROM messages WHERE seq < (SELECT min(seq) FROM messages) + ? "
-                "AND (seq <= ? OR written_s < ?)",
-                (batch, self.last_seq - max_messages, time.time() - keep_s),
+        with contextlib.suppress(sqlite3.Error):
+            oldest = "SELECT seq, stream, written_s FROM messages ORDER BY seq LIMIT ?"
+            self._delete(
+                f"SELECT seq, stream FROM ({oldest}) WHERE written_s < ?", batch, time.time() - keep_s
             )
-            self._commits += dropped.rowcount
-        if (
-            self._commits >= _COMMITS_PER_CHECKPOINT
-        ):  # Left to SQLite, this would happen in an alarm's commit.
-            self._commits = 0
-            with contextlib.suppress(sqlite3.Error):
-                self._database.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+            for stream, count in _fair_cuts(
+                self._counts, min(self._counts.total() - max_messages, batch)
+            ).items():
+                self._delete(
+                    "SELECT seq, stream FROM messages WHERE stream = ? ORDER BY seq LIMIT ?", stream, count
+                )
+        # Left to SQLite, this would happen in an alarm's commit.
+        if self._commits >= _COMMITS_PER_CHECKPOINT:
+            self.checkpoint()
+
+    def checkpoint(self) -> None:
+        """Move the commits from the log into the journal itself, so that the log's space is used again."""
+        self._commits = 0
+        with contextlib.suppress(sqlite3.Error):
+            self._database.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
+
+    def move_to(self, path: Path) -> None:
+        """Copy the journal, which can be read even if its files were deleted, and go on in the copy.
+
+        If that raises OSError or sqlite3.Error, nothing has changed.
+        """
+        copy_journal(self._database, path)
+        database, syncer = self._database, self._syncer
+        self._open(path)
+        syncer.close()
+        database.close()
+        self._mark(self.last_seq if self._unsaved else 0)
 
     def close(self) -> None:
         while self._unsaved and self._save():
             pass
+        if self._unsaved:
+            _log.error("%d event messages are lost from history: %s", len(self._unsaved), self.problem)
+            self._unsaved.clear()
         self._syncer.close()
         self._database.close()
 
+    def _open(self, path: Path) -> None:
+        self._database = open_journal(path)
+        self.path, self._identity, self._syncer = path, identity(path), Syncer(path)
+
     def _save(self) -> bool:
-        batch = list(islice(self._unsaved, _MAX_PAGE))
+        batch = list(islice(self._unsaved, MAX_PAGE))
         try:
             with self._database:
                 for message in batch:
                     self._insert(message)
         except sqlite3.Error as error:
+            if error.sqlite_errorcode == sqlite3.SQLITE_FULL and self.make_room():
+                self.checkpoint()
+                return self._save()
             self.problem = f"the journal cannot be written ({error}); new events are only in memory"
             return False
         self._syncer.request()
         self._commits += 1
         for _ in batch:
-            self._unsaved.popleft()
+            self._counts[self._unsaved.popleft()["stream"]] += 1
         self.problem = self.problem if self._unsaved else None
         return True
+
+    def _delete(self, select: str, *values: object) -> None:
+        """`select` gives the `seq` and `stream` of each message."""
+        rows = self._database.execute(select, values).fetchall()
+        if rows:
+            with self._database:
+                self._database.executemany("DELETE FROM messages WHERE seq = ?", [row[:1] for row in rows])
+            self._counts -= Counter(stream for _, stream in rows)
+            self._commits += len(rows)
+
+    def _thin_unsaved(self) -> None:
+        excess = len(self._unsaved) - 9 * _MAX_UNSAVED // 10
+        cuts, kept = (
+            _fair_cuts(Counter(message["stream"] for message in self._unsaved), excess),
+            deque[Message](),
+        )
+        _log.error("%d event messages of %s are lost from history: %s", excess, ", ".join(cuts), self.problem)
+        for message in self._unsaved:
+            cuts[message["stream"]] -= 1
+            if cuts[message["stream"]] < 0:
+                kept.append(message)
+        self._unsaved = kept
 
     def _insert(self, message: Message) -> None:
         text = json.dumps(message, separators=(",", ":"))
@@ -170,7 +205,7 @@ class Journal:
 
     def _mark(self, seq: int) -> None:
         with contextlib.suppress(OSError):
-            descriptor = os.open(self._mark_path, os.O_WRONLY | os.O_CREAT, 0o644)
+            descriptor = os.open(self.path.with_suffix(".mark"), os.O_WRONLY | os.O_CREAT, 0o644)
             try:
                 os.write(descriptor, f"1 {self.id} {seq:020}\n".encode())
             finally:
@@ -178,3 +213,15 @@ class Journal:
 
     def _value(self, sql: str) -> Any:
         return self._database.execute(sql).fetchone()[0]
+
+
+def _fair_cuts(counts: Counter[str], excess: int) -> Counter[str]:
+    """How many messages each stream gives up, if each in turn is taken from the stream that has the most."""
+    cuts: Counter[str] = Counter()
+    largest = [(-count, stream) for stream, count in counts.items()] if excess > 0 else []
+    heapq.heapify(largest)
+    for _ in range(excess):
+        negative_count, stream = largest[0]
+        heapq.heapreplace(largest, (negative_count + 1, stream))
+        cuts[stream] += 1
+    return cuts

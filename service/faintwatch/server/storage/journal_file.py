@@ -3,8 +3,9 @@
 import os
 import secrets
 import sqlite3
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from faintwatch.errors import InputError
@@ -50,6 +51,22 @@ def open_journal(path: Path) -> sqlite3.Connection:
         raise _damaged(path, str(error)) from None
 
 
+def copy_journal(source: sqlite3.Connection, path: Path) -> None:
+    """Write the journal to `path`, whole or not at all, in place of whatever is there."""
+    with _drafting(path) as copy:
+        source.backup(copy)
+
+
+def identity(path: Path) -> list[tuple[int, int] | None]:
+    """The device and inode of the journal and of its log, or None for one that is missing."""
+    found: list[tuple[int, int] | None] = [None, None]
+    for index, each in enumerate((path, _companions(path)[0])):
+        with suppress(OSError):
+            status = each.stat()
+            found[index] = status.st_dev, status.st_ino
+    return found
+
+
 class Syncer:
     """Forces each commit from the system's cache to the disk at once, but on a thread of its own.
 
@@ -93,17 +110,26 @@ def _connect(path: Path, locking: str) -> sqlite3.Connection:
 
 
 def _create(path: Path) -> None:
-    """Made under another name, so that a journal is never found half made."""
+    with _drafting(path) as connection, connection:
+        connection.executescript(_SCHEMA)
+        connection.execute("INSERT INTO journal VALUES (?)", (secrets.token_hex(8),))
+
+
+@contextmanager
+def _drafting(path: Path) -> Iterator[sqlite3.Connection]:
+    """A journal is made under another name, so that it is never found half made."""
     draft = path.with_suffix(".part")
     for stale in (draft, *_companions(draft)):
         stale.unlink(missing_ok=True)
-    for orphan in _companions(path):  # They belong to a journal that was moved away, and may be needed.
-        if orphan.exists():
-            orphan.rename(orphan.with_name(f"{orphan.name}.{secrets.token_hex(4)}.old"))
-    with closing(sqlite3.connect(draft)) as connection, connection:
-        connection.executescript(_SCHEMA)
-        connection.execute("INSERT INTO journal VALUES (?)", (secrets.token_hex(8),))
-    draft.rename(path)
+    try:
+        with closing(sqlite3.connect(draft)) as connection:
+            yield connection
+        for orphan in _companions(path):  # They belong to a journal that was moved away, and may be needed.
+            if orphan.exists():
+                orphan.rename(orphan.with_name(f"{orphan.name}.{secrets.token_hex(4)}.old"))
+        draft.rename(path)
+    finally:
+        draft.unlink(missing_ok=True)
 
 
 def _check(path: Path) -> None:

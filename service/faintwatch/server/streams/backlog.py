@@ -1,12 +1,13 @@
-"""One stream's frames and commands that wait for its worker."""
+"""One stream's frames and commands, in order, while they wait for its worker or for its first model."""
 
 from collections import deque
+from collections.abc import Iterator
 from typing import TypeAlias
 
 from faintwatch.server.ingest.ordering import Arrival
-from faintwatch.server.workers.messages import Command, Plan, Samples, Step
+from faintwatch.server.workers.messages import Command, Encoding, Plan, Samples, Step
 
-_Item: TypeAlias = Arrival | Plan | Command
+Item: TypeAlias = Arrival | Plan | Command
 _ITEMS_PER_TAKE = 512
 _STEPS_PER_TAKE = 16
 _ALIGNMENT = 64
@@ -16,20 +17,22 @@ class Backlog:
     def __init__(self) -> None:
         self.n_bytes = 0
         self.n_samples = 0
-        self._items: deque[_Item] = deque()
+        self._items: deque[Item] = deque()
 
     def __bool__(self) -> bool:
         return bool(self._items)
 
-    def add(self, arrival: Arrival) -> None:
-        self._items.append(arrival)
-        self.n_bytes += arrival.n_bytes
-        self.n_samples += arrival.frame.n_samples
+    def __iter__(self) -> Iterator[Item]:
+        return iter(self._items)
 
-    def add_step(self, step: Plan | Command) -> None:
+    def add(self, item: Item) -> None:
+        if isinstance(item, Arrival):
+            self.n_bytes += item.n_bytes
+            self.n_samples += item.frame.n_samples
         # Frames pay for their room and commands do not, so a flood of commands must not add up.
-        if not (isinstance(step, str) and step in self._trailing_commands()):
-            self._items.append(step)
+        elif isinstance(item, str) and item in self._trailing_commands():
+            return
+        self._items.append(item)
 
     def put_back(self, plan: Plan) -> None:
         self._items.appendleft(plan)
@@ -48,7 +51,8 @@ class Backlog:
                 batch = None
                 continue
             frame = item.frame
-            if batch and (frame.sample, frame.dtype, frame.scale) != _sequel(batch):
+            encoding = Encoding(frame.dtype, frame.scale, frame.channels, item.columns)
+            if batch and (frame.sample, encoding) != (batch.first_sample + batch.n_samples, batch.encoding):
                 batch = None
             if batch is None:
                 offset += -offset % _ALIGNMENT
@@ -57,7 +61,7 @@ class Backlog:
             if n_samples <= 0:
                 break
             if batch is None:
-                batch = Samples(frame.sample, 0, frame.dtype, frame.scale, offset, 0, [], item.arrived)
+                batch = Samples(frame.sample, 0, encoding, offset, 0, [], item.arrived)
                 steps.append(batch)
             n_bytes = n_samples * row_bytes
             area[offset : offset + n_bytes] = frame.payload[:n_bytes]
@@ -67,8 +71,9 @@ class Backlog:
             batch.times.append((frame.sample, item.time_ns))
             self.n_samples -= n_samples
             if n_samples < frame.n_samples:
+                self.n_bytes -= item.n_bytes
                 item.drop_first(n_samples)
-                self.n_bytes -= n_bytes
+                self.n_bytes += item.n_bytes
                 break
             self._items.popleft()
             self.n_bytes -= item.n_bytes
@@ -77,8 +82,8 @@ class Backlog:
     def shed(self, keep_bytes: int) -> int:
         """Drop the oldest frames until at most `keep_bytes` remain. Returns the samples dropped."""
         before = self.n_samples
-        kept: list[_Item] = []
-        while self.n_bytes > keep_bytes:
+        kept: list[Item] = []
+        while self.n_bytes > keep_bytes or (self.n_samples and not keep_bytes):
             item = self._items.popleft()
             if isinstance(item, Arrival):
                 self.n_bytes -= item.n_bytes
@@ -88,15 +93,10 @@ class Backlog:
         self._items.extendleft(reversed(kept))
         return before - self.n_samples
 
-    def _trailing_commands(self) -> list[_Item]:
-        commands: list[_Item] = []
+    def _trailing_commands(self) -> list[Item]:
+        commands: list[Item] = []
         for item in reversed(self._items):
             if not isinstance(item, str):
                 break
             commands.append(item)
         return commands
-
-
-def _sequel(batch: Samples) -> tuple[int, str, float | None]:
-    """The first sample, type and scale of a frame that can join `batch`."""
-    return batch.first_sample + batch.n_samples, batch.dtype, batch.scale

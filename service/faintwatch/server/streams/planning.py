@@ -1,155 +1,128 @@
-"""Which model a stream starts from, and whether a stream may be opened at all."""
+"""Which model a stream starts from, and what the settings make of it."""
 
-import hashlib
-import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
+from faintwatch import Model
 from faintwatch.errors import InputError
-from faintwatch.recordings.channels import pick_channels
-from faintwatch.server.storage.folder import StateFolder
-from faintwatch.server.workers.messages import Plan, StreamFormat
+from faintwatch.server.ingest.matching import RefusalError, Selection, StreamFormat
+from faintwatch.server.storage.models import KeptModel, ModelStore
+from faintwatch.server.storage.origins import SHAPE_THE_MODEL, Origin, origin_of
 from faintwatch.settings import Settings, StreamSettings, is_pattern
-
-_SHAPE_THE_MODEL = ("band", "window", "false_alarms_per_hour", "sources", "taps", "max_delay", "subspace")
-
-
-class RefusalError(Exception):
-    """A frame is well formed, but cannot be taken. `reason` is its label in the metrics."""
-
-    def __init__(self, reason: str, message: str) -> None:
-        super().__init__(message)
-        self.reason = reason
-
-
-@dataclass(frozen=True)
-class _Summary:
-    """What the front process needs of a model."""
-
-    id: str
-    format: StreamFormat
 
 
 class Planner:
-    """Building one checks every model that the settings name."""
+    """Building one reads every model that the settings name.
+
+    A model in a stream's table that is there but cannot be read costs only the streams of that table, and is
+    listed in `unreadable`. Any other fault raises InputError.
+    """
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
-        self._saved: dict[Path, _Summary] = {}
-        self._given: dict[Path, _Summary] = {}
-        tables = {"": settings} | {f"streams.{name}.": table for name, table in settings.streams.items()}
+        self.settings = settings
+        self.unreadable: dict[Path, str] = {}
+        self._given: dict[Path, KeptModel] = {}
         for name, own in settings.streams.items():
             if own.gnuradio is not None and is_pattern(name):
                 raise InputError(f"streams.{name}.gnuradio: a source needs a stream's name, not a pattern")
-        for prefix, table in tables.items():
-            if table.model is not None and table.model not in self._given:
+        for prefix, table in self._tables():
+            if (path := table.model) is not None and path not in self._given:
                 try:
-                    self._given[table.model] = self._summarise(table.model)
+                    model = Model.load(path, max_bytes=settings.max_model_bytes)
+                    self._given[path] = KeptModel(model, Origin(), path.stat().st_mtime, is_given=True)
                 except (InputError, OSError) as error:
-                    raise InputError(f"{prefix}model: {error}") from None
+                    if isinstance(error, FileNotFoundError) or not prefix:
+                        raise InputError(f"{prefix}model: {error}") from None
+                    self.unreadable.setdefault(path, f"{prefix}model: {error}")
 
-    def check_saved(self, state: StateFolder) -> None:
-        """Raise InputError if a model that a stream would resume from cannot be read."""
-        for name in state.streams_with_models():
-            self._saved_summary(self._saved_path(state, name, self._settings.for_stream(name)))
+    def warnings(self) -> list[str]:
+        """A sentence for each setting that has no effect as things stand."""
+        found: dict[str, str] = {}
+        for prefix, table in self._tables():
+            where, given = f"for {prefix[:-1]}, " if prefix else "", table.model_fields_set
+            if table.model is not None and (unused := ", ".join(filter(given.__contains__, SHAPE_THE_MODEL))):
+                until = "until `faintwatch retrain` makes a new one"
+                found.setdefault(f"{unused} cannot alter the given model {table.model}, {until}", where)
+            for name, switch in (("relearn_after", "adapt"), ("clip_margin", "clips")):
+                if name in given and not getattr(table, switch):
+                    found.setdefault(f"{name} has no effect while {switch} is off", where)
+        return [where + sentence for sentence, where in found.items()]
 
-    def plan(
+    def origin(self, settings: StreamSettings) -> Origin:
+        """That of a model which is up to date with these settings."""
+        return origin_of(settings, None if settings.model is None else self._given_model(settings).model)
+
+    def start(
         self,
-        state: StateFolder,
         name: str,
         settings: StreamSettings,
-        stream_format: StreamFormat,
+        first: StreamFormat,
+        store: ModelStore,
+        current: KeptModel | None,
         *,
         afresh: bool,
-    ) -> tuple[Plan, bool]:
-        """The plan for a stream, and whether it has a model. With `afresh`, a saved one need not fit."""
-        if not 2 <= stream_format.channels <= self._settings.max_channels:
-            limit = f"2 to {self._settings.max_channels} (max_channels)"
-            raise RefusalError(
-                "channels", f"the frame has {stream_format.channels} channels; it must have {limit}"
-            )
-        if settings.rate is not None and (
-            fault := stream_format._replace(rate_hz=settings.rate).mismatch(
-                stream_format, "the setting `rate`"
-            )
-        ):
-            raise RefusalError(*fault)
-        try:
-            picked = (
-                tuple(pick_channels(settings.channels, stream_format.channels)) if settings.channels else None
-            )
-        except InputError as error:
-            raise RefusalError("channels", str(error)) from None
-        plan = Plan(
-            name,
-            stream_format,
-            picked,
-            settings,
-            self._saved_path(state, name, settings),
-            self._settings.max_model_bytes,
-            state.clips / name,
-            _train_samples(settings, stream_format, len(picked) if picked else stream_format.channels),
-        )
-        if settings.model is not None:
-            if fault := self._given[settings.model].format.mismatch(plan.watched, "the model"):
-                raise RefusalError(*fault)
-            return plan, True
-        try:
-            saved = self._saved_summary(plan.saved_model)
-        except InputError as error:
-            raise RefusalError("model", str(error)) from None
-        fault = saved.format.mismatch(plan.watched, "the stream's saved model") if saved else None
-        if fault and not afresh:
-            raise RefusalError(fault[0], f"{fault[1]}; {how_to_change(name)}")
-        return plan, saved is not None and not fault
+    ) -> tuple[KeptModel, Selection] | None:
+        """The model for a stream to watch with, if there is any. It may be from before a change of settings.
 
-    def forget(self, plan: Plan) -> None:
-        """Call when a stream closes, as its worker may have saved another model."""
-        self._saved.pop(plan.saved_model, None)
-
-    def has_saved(self, state: StateFolder, name: str) -> bool:
-        return self._saved_path(state, name, self._settings.for_stream(name)).exists()
-
-    def _saved_path(self, state: StateFolder, name: str, settings: StreamSettings) -> Path:
-        """Named after where the model came from, so that a change of settings is never ignored."""
-        if settings.model is not None:
-            origin = [self._given[settings.model].id, settings.adapt]
-        else:
-            origin = [repr(getattr(settings, field)) for field in _SHAPE_THE_MODEL]
-        digest = hashlib.sha256(repr([*origin, settings.channels]).encode()).hexdigest()
-        return state.models / name / f"{digest[:12]}.model"
-
-    def _saved_summary(self, path: Path) -> _Summary | None:
-        if path not in self._saved and path.exists():
+        Raises RefusalError if such frames cannot be taken. With `afresh`, a saved model need not fit them.
+        """
+        if not 2 <= first.channels <= self.settings.max_channels:
+            limit = f"2 to {self.settings.max_channels} (max_channels)"
+            raise RefusalError("channels", f"the frame has {first.channels} channels; it must have {limit}")
+        if settings.rate is not None:
+            first._replace(rate_hz=settings.rate).check(first, "the setting `rate`")
+        wanted = self.origin(settings)
+        for kept in _own_models(name, settings, wanted, store, current):
             try:
-                self._saved[path] = self._summarise(path)
-            except (InputError, OSError) as error:
-                raise InputError(f"{error}. Restore {path}, or move it away to start without it") from None
-        return self._saved.get(path)
+                return kept, Selection(first, kept.origin.channels, kept.model, is_own=True)
+            except RefusalError as error:
+                if kept.origin == wanted and settings.model is None and not afresh:
+                    raise RefusalError(error.reason, f"{error}; {how_to_change(name)}") from None
+        if settings.model is None:
+            return None
+        given = replace(self._given_model(settings), origin=wanted)
+        return given, Selection(first, settings.channels, given.model)
 
-    def _summarise(self, path: Path) -> _Summary:
-        from faintwatch import Model
+    def false_alarms_per_hour(self, settings: StreamSettings) -> float:
+        """A given model keeps its own rate unless one is set."""
+        if settings.model is not None and "false_alarms_per_hour" not in settings.model_fields_set:
+            return self._given_model(settings).model.false_alarms_per_hour
+        return settings.false_alarms_per_hour
 
-        model = Model.load(path, max_bytes=self._settings.max_model_bytes)
-        return _Summary(model.id, StreamFormat(model.channels, model.rate_hz, model.is_complex))
+    def training_options(self, settings: StreamSettings, rate_hz: float) -> dict[str, Any]:
+        options = settings.training_options(rate_hz)
+        options["false_alarms_per_hour"] = self.false_alarms_per_hour(settings)
+        if settings.model is not None:  # Go on looking for what the given model was made to find.
+            given = self._given_model(settings).model
+            options["windows_s"] = options["windows_s"] or given.windows_s
+            options["band_hz"] = options["band_hz"] or given.band_hz
+        return options
+
+    def _given_model(self, settings: StreamSettings) -> KeptModel:
+        assert settings.model is not None
+        if settings.model in self.unreadable:
+            raise RefusalError("model", f"{self.unreadable[settings.model]}, and then reload the settings")
+        return self._given[settings.model]
+
+    def _tables(self) -> Iterator[tuple[str, StreamSettings]]:
+        """The general settings, and those in force for each table, each with the prefix of its keys."""
+        yield "", self.settings
+        for name in self.settings.streams:
+            yield f"streams.{name}.", self.settings.for_stream(name)
+
+
+def _own_models(
+    name: str, settings: StreamSettings, wanted: Origin, store: ModelStore, current: KeptModel | None
+) -> Iterator[KeptModel]:
+    """Where a model is given, only one that grew out of it will do. The disk is read only if need be."""
+    if current is not None and (settings.model is None or current.origin == wanted):
+        yield current
+    for kept in store.load(name, settings, wanted):
+        if settings.model is None or kept.origin == wanted:
+            yield kept
 
 
 def how_to_change(name: str) -> str:
     return f"for another array use another name, or stop this one and run `faintwatch retrain {name}`"
-
-
-def training_bytes(plans: list[Plan], n_workers: int) -> int:
-    """The most memory that these streams' training can take. Each worker fits one model at a time."""
-    spans = sorted((plan.train_samples * plan.bytes_per_sample for plan in plans), reverse=True)
-    return sum(spans) + sum(13 * span + 100 * 2**20 for span in spans[:n_workers])
-
-
-def _train_samples(settings: StreamSettings, stream_format: StreamFormat, channels: int) -> int:
-    if settings.train_for is not None:
-        return max(
-            settings.train_for.samples(stream_format.rate_hz), 100
-        )  # Any less would only fail more often.
-    # Twenty seconds suits sound. Slow sensors need more time, and radios have samples to spare.
-    most = min(2_000_000, 2**27 // (channels * (8 if stream_format.is_complex else 4)))
-    longest_window = max((window.samples(stream_format.rate_hz) for window in settings.window), default=0)
-    return max(min(max(math.ceil(20 * stream_format.rate_hz), 60_000), most), 50 * longest_window)

@@ -1,231 +1,239 @@
-"""All streams: which are let in, and who yields when the queues are full.
-
-All senders share one socket, so to stop reading it holds up every one of them. A sender that runs ahead of
-real time loses nothing by waiting, while a live one does. Samples are therefore dropped only when the queues
-are full and waiting would harm a live stream that is keeping up.
-"""
+"""All streams: which are let in, which make room, and which are remembered across a restart."""
 
 import time
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 
 from faintwatch.errors import InputError
 from faintwatch.server.api.publisher import Publisher
-from faintwatch.server.ingest.ordering import Arrival
-from faintwatch.server.storage.folder import StateFolder
-from faintwatch.server.streams.counters import Counters
-from faintwatch.server.streams.planning import Planner, RefusalError, how_to_change, training_bytes
+from faintwatch.server.fitting.jobs import working_bytes
+from faintwatch.server.fitting.queue import FitQueue
+from faintwatch.server.ingest.matching import RefusalError
+from faintwatch.server.storage.known_streams import KnownStream
+from faintwatch.server.storage.storage import Storage
+from faintwatch.server.streams.ledger import Ledger
+from faintwatch.server.streams.life import WITH_MODEL, Phase
+from faintwatch.server.streams.planning import Planner
+from faintwatch.server.streams.queues import Queues
+from faintwatch.server.streams.refusals import Refusals
 from faintwatch.server.streams.stream import Stream
-from faintwatch.server.workers.messages import Note, Plan, StreamFormat
+from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.workers.supervisor import Supervisor
 from faintwatch.settings import Settings, is_pattern
 from faintwatch_client.wire import Frame
 
-_AHEAD_BYTES = 16 * 2**20
 _EVICT_AFTER_S = 3600.0
+_REFUSED_LISTED_S = 600.0
 
 
 class Registry:
+    """`now` is the listening clock, which stands still while the server is not reading."""
+
     def __init__(
-        self,
-        settings: Settings,
-        state: StateFolder,
-        planner: Planner,
-        publisher: Publisher,
-        supervisor: Supervisor,
+        self, planner: Planner, storage: Storage, publisher: Publisher, supervisor: Supervisor, fits: FitQueue
     ) -> None:
         self.streams: dict[str, Stream] = {}
-        self.unnamed = Counters()
+        self.unnamed = Ledger()
         """Counts the refused frames that belong to no stream."""
-        self.queued_bytes = 0
-        self.max_queue_bytes = int(settings.max_queue_bytes)
-        self._settings = settings
-        self._state = state
-        self._planner = planner
-        self._publisher = publisher
+        self.queues = Queues(int(planner.settings.max_queue_bytes))
+        self.refusals = Refusals(publisher)
+        self._around = Surroundings(
+            planner,
+            publisher,
+            self.refusals,
+            fits,
+            storage.models,
+            storage.folder.clips,
+            self._reserve_training,
+        )
+        self._storage = storage
         self._supervisor = supervisor
-        self._hogs: set[Stream] = set()
-        for name in settings.streams:
-            if not is_pattern(name):
-                self._add(name)
+        self._began = time.monotonic()
+        self._remembered: set[str] = set()
+        """Those that were sending, or due to retrain, before this start."""
+        for name, known in storage.known_streams.load().items():
+            stream = self._add(name)
+            stream.schedule.is_asked, stream.reception.left_off = known.retrain, known.position
+            stream.reception.ended_unheard = known.ended
+            self._remembered.add(name)
+        self._add_named()
 
-    def listed(self) -> list[Stream]:
-        """The streams to report: not those names that only refused frames have carried."""
-        return [stream for stream in list(self.streams.values()) if self.is_listed(stream)]
-
-    def is_listed(self, stream: Stream) -> bool:
-        return stream.plan is not None or stream.name in self._settings.streams
+    @property
+    def settings(self) -> Settings:
+        return self._around.planner.settings
 
     def receive(self, frame: Frame, now: float) -> Stream | None:
         """Returns the frame's stream, or None if the frame was refused or has to wait."""
         try:
-            if len(frame.payload) > self._settings.max_frame_bytes:
-                limit = f"the limit is {self._settings.max_frame_bytes} (max_frame_bytes)"
+            if len(frame.payload) > self.settings.max_frame_bytes:
+                limit = f"the limit is {self.settings.max_frame_bytes} (max_frame_bytes)"
                 raise RefusalError("size", f"the samples take {len(frame.payload)} bytes; {limit}")
             stream = self.streams.get(frame.stream) or self._admit(frame.stream, now)
-            stream_format = StreamFormat(frame.channels, frame.rate_hz, frame.is_complex)
-            if stream.plan is None or stream.plan.format != stream_format:
-                self._fit(stream, stream_format, frame.run, now)
+            accepted = stream.ledger.frames
+            stream.receive(frame, now)
         except RefusalError as error:
-            self.refuse(frame.stream, error.reason, str(error))
+            self.refuse(frame.stream, error.reason, str(error), now, frame)
             return None
-        time_ns = frame.time_ns
-        if time_ns is None:  # The frame's last sample has only just been taken.
-            time_ns = time.time_ns() - round(frame.n_samples * 1e9 / frame.rate_hz)
-        before, accepted = stream.queued_bytes, stream.counters.frames
-        stream.ordering.offer(Arrival(frame, time.monotonic(), time_ns), now)
-        self.queued_bytes += stream.queued_bytes - before
-        self._supervisor.wake(stream)
-        if self.is_hog(stream):
-            self._hogs.add(stream)
-        return stream if stream.counters.frames > accepted else None
+        return stream if stream.ledger.frames > accepted else None
 
-    def refuse(self, name: str | None, reason: str, message: str) -> None:
-        if name is not None and name not in self.streams and len(self.streams) < self._settings.max_streams:
+    def refuse(
+        self, name: str | None, reason: str, message: str, now: float, frame: Frame | None = None
+    ) -> None:
+        if name is not None and name not in self.streams and len(self.streams) < self.settings.max_streams:
             self._add(name)
         if name in self.streams:
-            self.streams[name].refuse(reason, message)
+            self.streams[name].reception.turn_away(reason, message, frame, now)
         else:
-            self.unnamed.count_rejected(reason)
-            self._publisher.notice(name or "", Note("rejected", message), reason)
+            self.unnamed.rejected[reason] += 1
+            self.refusals.add(name or "", reason, message, frame and frame.run)
 
     def retrain(self, name: str) -> str:
         """Returns what will happen. Raises InputError if nothing can."""
-        stream = self.streams.get(name)
-        if stream is None or not self.is_listed(stream):
-            if not self._planner.has_saved(self._state, name):
-                raise InputError(f"there is no stream {name}; `faintwatch status` lists them")
-            stream = stream or self._add(name)
-        if stream.plan is not None:
-            try:
-                self._reserve_training(stream, stream.plan)
-            except RefusalError as error:
-                raise InputError(str(error)) from None
-            stream.backlog.add_step("retrain")
-            stream.condition.progress = 0.0
-            self._supervisor.wake(stream)
-        stream.retrain_asked = True
-        if stream.plan is None:
+        self._check_known(name)
+        stream = self.streams.get(name) or self._add(name)
+        try:
+            stream.retrain()
+        except RefusalError as error:
+            raise InputError(str(error)) from None
+        self.remember()
+        if (training := stream.training) is None:
             return f"{name} will train when its frames come"
-        return f"{name} will train on its next {stream.plan.train_samples / stream.plan.format.rate_hz:.4g} s"
+        return f"{name} will train on its next {training.seconds(training.span.n_samples)}"
+
+    def forget(self, name: str) -> str:
+        """Retire a stream and delete its saved models. Returns what was done, or raises InputError."""
+        self._check_known(name)
+        self._storage.models.remove(name)
+        message = f"{name} is forgotten, with its saved models; its events and clips are kept"
+        if (stream := self.streams.get(name)) is not None:
+            if stream.detection.is_active or stream.reception.is_refused:
+                message += ". It was still sending, and its next frame will begin a new stream"
+            self._retire(stream, "the stream was forgotten")
+            self.remember()
+        if name in self.settings.streams:
+            message += (
+                f". Remove [streams.{name}] from the settings, or a reload or restart will expect it again"
+            )
+        return message
+
+    def reconfigure(self, planner: Planner) -> None:
+        before, self._around.planner = self.settings, planner
+        self.queues.max_bytes = int(planner.settings.max_queue_bytes)
+        for stream in list(self.streams.values()):
+            if stream.name in before.streams and self._is_stranger(stream):
+                self._retire(stream, "the stream is no longer in the settings")
+            elif stream.phase is not Phase.RETIRED:  # It may have made room for another's training.
+                stream.reconfigure()
+        self._add_named()
+
+    def save_models(self) -> None:
+        """Write again all the trained or adapted models that are in use."""
+        for name, stream in self.streams.items():
+            if (kept := stream.detection.kept) and not kept.is_given:
+                self._storage.models.save(name, kept)
 
     def tend(self, streams: Iterable[Stream], now: float) -> None:
         for stream in streams:
-            with self.changing(stream):
-                stream.check_silence(now)
+            if stream.phase is not Phase.RETIRED:
+                stream.tend(now)
+                if self._is_stranger(stream) and now - stream.reception.refused_at > _REFUSED_LISTED_S:
+                    self._retire(stream, "no frame has come for long")
 
-    @contextmanager
-    def changing(self, stream: Stream) -> Iterator[None]:
-        """Anything that adds to a stream's queues or takes from them must be accounted for."""
-        before = stream.queued_bytes
-        yield
-        self.queued_bytes += stream.queued_bytes - before
-        self._supervisor.wake(stream)
+    def take_waiting_runs(self) -> None:
+        """No more frames will come, so there is nothing left for a restarted sender's to wait for."""
+        for stream in self.streams.values():
+            stream.reception.ordering.decide()
+            stream.changed()
 
-    def dispatch(self) -> None:
-        self.queued_bytes -= self._supervisor.dispatch()
-        if self._hogs:
-            self._hogs = {stream for stream in self._hogs if self.is_hog(stream)}
+    def stop(self, stopped_ns: int) -> None:
+        self.remember(stopped_ns)
+        for stream in self.streams.values():
+            stream.stop("the server stopped")
 
-    @property
-    def has_hogs(self) -> bool:
-        return bool(self._hogs)
+    def remember(self, stopped_ns: int | None = None) -> None:
+        """Save what should outlast a restart. Given the time of a stop, that includes positions."""
+        known = {}
+        for name, stream in self.streams.items():
+            reception, is_asked = stream.reception, stream.schedule.is_asked
+            is_over = self._is_stranger(stream) or (reception.has_ended and name not in self.settings.streams)
+            if is_asked or not is_over:
+                position = reception.left_off if stopped_ns is None else reception.position(stopped_ns)
+                known[name] = KnownStream(is_asked, reception.has_ended, position)
+        self._storage.known_streams.save(known)
 
-    @property
-    def fill(self) -> float:
-        return self.queued_bytes / self.max_queue_bytes
+    def _check_known(self, name: str) -> None:
+        if name not in self.streams and not self._storage.models.has_any(name):
+            raise InputError(f"there is no stream {name}; `faintwatch status` lists them")
 
-    def is_hog(self, stream: Stream) -> bool:
-        """True for a stream that runs ahead of real time, and has enough queued to keep its worker busy."""
-        return (
-            stream.queued_bytes if stream.pace.is_ahead else stream.ordering.waiting_bytes
-        ) > self._share()
-
-    def make_room(self, now: float) -> bool:
-        """With the queues full: drop samples if waiting would do more harm. False means wait."""
-        largest = max(self.streams.values(), key=lambda stream: stream.queued_bytes)
-        with self.changing(largest):
-            if largest.ordering.waiting_bytes > largest.backlog.n_bytes:
-                largest.ordering.decide(now)  # No worker will ever make this room.
-            elif self._anyone_live(largest, now):
-                # One large gap blinds the detector for less time than many small ones would.
-                largest.shed(largest.backlog.n_bytes // 2, "the server is behind, and its queues are full")
-        return self.fill < 1
-
-    def _anyone_live(self, apart_from: Stream, now: float) -> bool:
-        return any(
-            stream is not apart_from
-            and stream.pace.is_live
-            and not stream.ordering.is_quiet(now)
-            and stream.queued_bytes <= self._share()
-            for stream in self.streams.values()
-        )
-
-    def _share(self) -> int:
-        return min(_AHEAD_BYTES, self.max_queue_bytes // (4 * len(self.streams)))
+    def _is_stranger(self, stream: Stream) -> bool:
+        """True for a name that only refused frames have carried."""
+        is_expected = stream.name in self.settings.streams or stream.name in self._remembered
+        return not (is_expected or stream.format or stream.schedule.is_asked)
 
     def _add(self, name: str) -> Stream:
-        stream = self.streams[name] = Stream(name, self._settings.for_stream(name), self._publisher)
+        stream = self.streams[name] = Stream(name, self._around, self._note_change)
         return stream
 
+    def _add_named(self) -> None:
+        for name in self.settings.streams:
+            if not (is_pattern(name) or name in self.streams):
+                self._add(name)
+
+    def _note_change(self, stream: Stream) -> None:
+        if stream.phase is not Phase.RETIRED:
+            self.queues.count(stream)
+        self._supervisor.wake(stream.detection)
+
     def _admit(self, name: str, now: float) -> Stream:
-        if len(self.streams) >= self._settings.max_streams:
+        if len(self.streams) >= self.settings.max_streams:
             spare = (
-                s
-                for s in self._evictable()
-                if not s.condition.model or now - s.ordering.heard > _EVICT_AFTER_S
+                stream
+                for stream in self._evictable()
+                if (stream.phase not in WITH_MODEL and (stream.format or self._is_stranger(stream)))
+                or now - max(stream.reception.ordering.heard, self._began) > _EVICT_AFTER_S
             )
-            if (stream := next(spare, None)) is None:
-                limit = f"its limit of {self._settings.max_streams} streams (max_streams)"
+            if (stream := min(spare, key=lambda stream: not self._is_stranger(stream), default=None)) is None:
+                limit = f"its limit of {self.settings.max_streams} streams (max_streams)"
                 raise RefusalError("streams", f"the server has reached {limit}")
             self._evict(stream)
         return self._add(name)
 
-    def _fit(self, stream: Stream, stream_format: StreamFormat, run: object, now: float) -> None:
-        """Open the stream for this format, unless it is open for one that is near enough."""
-        if stream.plan is not None:
-            if (fault := stream.plan.format.mismatch(stream_format, "the stream")) is None:
-                return
-            if not stream.may_change(run, now):
-                advice = "" if stream.settings.model else f"; {how_to_change(stream.name)}"
-                raise RefusalError(fault[0], fault[1] + advice)
-            self._planner.forget(stream.plan)
-        plan, has_model = self._planner.plan(
-            self._state, stream.name, stream.settings, stream_format, afresh=stream.retrain_asked
-        )
-        if not has_model or stream.retrain_asked:
-            self._reserve_training(stream, plan)
-        stream.open(plan, has_model)
-        self._supervisor.assign(stream)
-
-    def _reserve_training(self, stream: Stream, plan: Plan) -> None:
-        limit = self._settings.max_training_bytes
+    def _reserve_training(self, name: str, n_bytes: int) -> None:
+        limit = self.settings.max_training_bytes
         allowed = f"the limit is {limit / 2**20:.0f} MiB (max_training_bytes)"
-        if (alone := training_bytes([plan], 1)) > limit:
-            need = f"training on {plan.train_samples} samples needs {alone / 2**20:.0f} MiB"
+        if (alone := n_bytes + working_bytes(n_bytes)) > limit:
+            need = f"training needs {alone / 2**20:.0f} MiB"
             raise RefusalError("training", f"{need}, and {allowed}; shorten train_for, or give a model")
         while True:
-            others = [
-                s for s in self.streams.values() if s is not stream and s.condition.progress is not None
-            ]
-            if training_bytes([plan, *(s.plan for s in others if s.plan)], self._supervisor.size) <= limit:
+            others = {s: s.training.n_bytes for s in self.streams.values() if s.training and s.name != name}
+            spans = sorted([n_bytes, *others.values()], reverse=True)
+            if sum(spans) + sum(map(working_bytes, spans[: self._supervisor.size])) <= limit:
                 return
-            stalled = (s for s in self._evictable() if s.plan and not s.condition.model)
-            if (victim := next(stalled, None)) is None:
+            stalled = [s for s in others if s.reception.is_silent and not s.has_work]
+            if untrained := [s for s in self._evictable() if s in stalled and s.phase is Phase.GATHERING]:
+                self._evict(untrained[0])
+            elif retraining := [s for s in stalled if s.phase is Phase.RETRAIN_GATHERING]:
+                retraining[0].give_up_retraining(
+                    "retraining was given up, as the stream is silent and another needs the memory"
+                )
+            else:
                 busy = f"{len(others)} other streams are training, and {allowed}"
                 raise RefusalError("training", f"{busy}; this one can start when they have finished")
-            self._evict(victim)
 
     def _evictable(self) -> Iterable[Stream]:
         return (
             stream
             for stream in self.streams.values()
-            if stream.silent and not (stream.backlog or stream.busy or stream.name in self._settings.streams)
+            if stream.reception.is_silent and not (stream.has_work or stream.name in self.settings.streams)
         )
 
     def _evict(self, stream: Stream) -> None:
+        if not self._is_stranger(stream):
+            stream.reception.notify("silent", "the stream was closed to make room for another")
+        self._retire(stream, "the stream was closed")
+
+    def _retire(self, stream: Stream, why: str) -> None:
         del self.streams[stream.name]
-        if stream.plan is not None:
-            stream.notify("silent", "the stream was closed to make room for another")
-            self._planner.forget(stream.plan)
-            self._supervisor.release(stream)
+        self._remembered.discard(stream.name)
+        stream.stop(why)
+        self.queues.remove(stream)
+        self._supervisor.release(stream.detection)

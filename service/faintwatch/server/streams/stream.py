@@ -1,221 +1,292 @@
-"""One stream as the front process sees it: its sender, its backlog, its counts and its state.
+"""One stream: the owner of its phase (see `life`), and so of its model and its training.
 
-Every sample accepted is in the backlog, in flight to a worker, or counted as either processed or lost.
+`detection.kept` is set in just the phases with a model, and `training` in just those that gather or fit.
 """
 
-import math
-import time
+from collections.abc import Callable
 
-from faintwatch.server.api.publisher import Publisher
-from faintwatch.server.ingest.ordering import Arrival, Ordering
-from faintwatch.server.ingest.pace import Pace
-from faintwatch.server.streams.backlog import Backlog
-from faintwatch.server.streams.counters import Counters
-from faintwatch.server.workers.messages import Condition, Note, Plan, Report, Samples, Step
-from faintwatch.settings import StreamSettings
-from faintwatch_client.wire import Message
-
-STATES = ("training", "watching", "alarm", "degraded", "silent")
-
-_SILENT_AFTER_S = 5.0
-_CLOCK_JUMP_NS = 10**9
-_DEGRADED_FOR_S = 10.0
+from faintwatch.server.ingest.matching import RefusalError, Selection, StreamFormat
+from faintwatch.server.ingest.ordering import Arrival
+from faintwatch.server.storage.models import KeptModel
+from faintwatch.server.streams.backlog import Backlog, Item
+from faintwatch.server.streams.detection import Detection
+from faintwatch.server.streams.ledger import Ledger
+from faintwatch.server.streams.life import GATHERS, TRANSITIONS, WITH_MODEL, Change, Phase
+from faintwatch.server.streams.planning import how_to_change
+from faintwatch.server.streams.reception import Reception
+from faintwatch.server.streams.retraining import RetrainSchedule
+from faintwatch.server.streams.surroundings import Surroundings
+from faintwatch.server.streams.training import Training, span_samples
+from faintwatch_client.wire import Frame
 
 
 class Stream:
-    """`now` is the listening clock, which stands still while the server is not reading."""
+    """`now` is the listening clock. `on_change` is called whenever the stream's queues may have changed."""
 
-    def __init__(self, name: str, settings: StreamSettings, publisher: Publisher) -> None:
+    def __init__(self, name: str, around: Surroundings, on_change: Callable[["Stream"], None]) -> None:
         self.name = name
-        self.settings = settings
-        self.plan: Plan | None = None
-        """Set by the first frame that fits."""
-        self.worker_plan: Plan | None = None
-        """The plan that the worker has been sent."""
-        self.retrain_asked = False
-        self.ordering = Ordering(self)
-        self.backlog = Backlog()
-        self.counters = Counters()
-        self.condition = Condition()
-        self.in_flight = 0
-        self.busy = False
-        self.silent = True
-        self.last_frame_ns: int | None = None
-        self.pace = Pace()
-        self._publisher = publisher
-        self._missed = False
-        self._frame_s = 0.0
-        self._sender_time: tuple[int, int] | None = None
-        self._degraded_until = 0.0
+        self.phase = Phase.IDLE
+        self.settings = around.planner.settings.for_stream(name)
+        self.ledger = Ledger()
+        self.reception = Reception(name, self.ledger, around, self._route)
+        self.reception.silent_after = self.settings.silent_after
+        self.detection = Detection(name, self.ledger, around, self.changed)
+        self.training: Training | None = None
+        self.schedule = RetrainSchedule()
+        self.format: StreamFormat | None = None
+        """That of the latest frame that fitted."""
+        self._around = around
+        self._on_change = on_change
+        self._refused_lately: dict[StreamFormat, tuple[str, str]] = {}
+        self._notify = self.reception.notify
+
+    @property
+    def backlogs(self) -> list[Backlog]:
+        return [self.detection.backlog, *([self.training.waiting] if self.training else [])]
 
     @property
     def queued_bytes(self) -> int:
-        return self.backlog.n_bytes + self.ordering.waiting_bytes
+        waiting_bytes = self.training.waiting.n_bytes if self.training else 0
+        return self.detection.backlog.n_bytes + waiting_bytes + self.reception.ordering.waiting_bytes
 
     @property
-    def state(self) -> str:
-        condition = self.condition
-        if self._publisher.in_event(self.name):
-            return "alarm"
-        if self.silent:
-            return "silent"
-        failing = condition.blind or time.monotonic() < self._degraded_until
-        if not failing and (condition.progress is not None or condition.relearning):
-            return "training"
-        if failing or self._publisher.problems or any(health != "ok" for health in condition.channels):
-            return "degraded"
-        return "watching"
+    def has_work(self) -> bool:
+        return self.phase is Phase.FITTING or self.detection.has_work
 
-    def open(self, plan: Plan, has_model: bool) -> None:
-        self.plan = plan
-        self.ordering = Ordering(self)
-        self.condition = Condition(progress=None if has_model else 0.0)
-        self._sender_time = None
-        self.backlog.add_step(plan)
-        if has_model and self.retrain_asked:
-            self.backlog.add_step("retrain")
+    def receive(self, frame: Frame, now: float) -> None:
+        """Raises RefusalError for a frame that does not fit."""
+        self.reception.carry_names(frame)
+        found = StreamFormat.of(frame)
+        if self.phase is Phase.IDLE:
+            self._open_unless_just_refused(found)
+        else:
+            try:
+                self._selection.columns(found)
+            except RefusalError as error:
+                if not self._may_be_another_array(frame.run, now):
+                    advice = "" if self.settings.model else f"; {how_to_change(self.name)}"
+                    raise RefusalError(error.reason, f"{error}{advice}") from None
+                self._open(found)
+                self.reception.begin_anew()
+        self.format = found
+        self.reception.offer(frame, now)
+        self.changed()
 
-    def may_change(self, run: object, now: float) -> bool:
-        """Whether a frame of another format is a new array under this name, and not a fault."""
-        if self.ordering.waiting_bytes or self.backlog or self.busy:
-            return False
-        if self.retrain_asked:
-            return self.silent or self.ordering.ended
-        is_new_run = run not in (None, self.ordering.run) and self.ordering.is_quiet(now)
-        is_untrained = self.condition.progress is not None and self.condition.model is None
-        return is_untrained and (self.silent or is_new_run)
+    def retrain(self) -> None:
+        """Raises RefusalError if there is no room for it."""
+        if self.phase is not Phase.IDLE:
+            self._train(self._training_selection())
+        self.schedule.is_asked, self._refused_lately = True, {}
+        self.changed()
 
-    def accept(self, arrival: Arrival) -> None:
-        frame = arrival.frame
-        if self._missed:
-            self.notify("resumed", "frames are coming again")
-        self.silent = self._missed = False
-        if frame.n_samples:
-            self._frame_s = frame.n_samples / frame.rate_hz
-            self.pace.add(self._frame_s, self.ordering.heard)
-        self.counters.frames += 1
-        self.last_frame_ns = time.time_ns()
-        if self._sender_time is not None:
-            sample, time_ns = self._sender_time
-            expected_ns = time_ns + round((frame.sample - sample) * 1e9 / frame.rate_hz)
-            if frame.time_ns is None:
-                arrival.time_ns = expected_ns
-            elif abs(jump_ns := arrival.time_ns - expected_ns) > max(_CLOCK_JUMP_NS, 2e9 / frame.rate_hz):
-                self.notify("clock", f"the sender's clock jumped by {jump_ns / 1e9:+.6g} s", frame.sample)
-        if frame.time_ns is not None:
-            self._sender_time = frame.sample, arrival.time_ns
-        if frame.n_samples:
-            self.backlog.add(arrival)
-        if frame.end:
-            self.backlog.add_step("end")
+    def reconfigure(self) -> None:
+        """Follow the planner's settings."""
+        self.settings = self._around.planner.settings.for_stream(self.name)
+        self.reception.silent_after, self._refused_lately = self.settings.silent_after, {}
+        if self.phase is not Phase.IDLE:
+            try:
+                self._follow_settings()
+            except RefusalError as error:
+                if error.reason == "training" and self.phase in WITH_MODEL:
+                    self.give_up_retraining(f"cannot retrain yet: {error}")
+                else:
+                    self._notify("settings", f"the stream does not fit the new settings: {error}")
+                    self._discard(self._change(Change.RESET))
+        self.changed()
 
-    def refuse(self, reason: str, message: str) -> None:
-        self.counters.count_rejected(reason)
-        self._publisher.notice(self.name, Note("rejected", message), reason)
+    def tend(self, now: float) -> None:
+        """Call once a second."""
+        self.reception.tend(now, has_work=self.has_work)
+        self._refused_lately = {}
+        if self.reception.has_ended and self.phase in WITH_MODEL and not self.has_work:
+            self.detection.coverage.excuse()
+        self._retrain_if_due()
+        self.changed()
 
-    def gap(self, first_sample: int, n_samples: int) -> None:
-        self.counters.samples_lost += n_samples
-        self.notify("gap", f"{self._amount(n_samples)} never came, from sample {first_sample}", first_sample)
+    def give_up_retraining(self, why: str) -> None:
+        self._change(Change.GIVE_UP)
+        self.schedule.is_asked = False
+        self._put_off(why)
 
-    def restart(self, why: str | None) -> None:
-        self._sender_time = None
-        self.backlog.add_step("restart")
-        if why is not None:
-            self.notify("restart", why)
+    def stop(self, why: str) -> None:
+        """Give up what waits, and end any open event. No frame may follow."""
+        self.reception.ordering.decide()
+        if self.training is not None:
+            self.training.tell_unfinished(why)
+        self.detection.shed(self.detection.backlog, 0, why)
+        self._discard(self._change(Change.RETIRE))
+        self.changed()
 
-    def notify(self, kind: str, message: str, sample: int | None = None) -> None:
-        self._publisher.notice(self.name, Note(kind, message, sample))
+    def _change(self, change: Change, training: Training | None = None) -> list[Item]:
+        """The one place where the phase changes. Returns what was waiting for a first model."""
+        had_model, self.phase = self.phase in WITH_MODEL, TRANSITIONS[self.phase][change]
+        if change is Change.SPAN_FULL:
+            return []
+        if had_model and self.phase not in WITH_MODEL:
+            self.detection.close()
+        old, self.training = self.training, training
+        return [] if old is None else old.close(search_span=old.selection is self.detection.selection)
 
-    def is_behind(self) -> bool:
-        return self.pace.is_ahead
+    @property
+    def _selection(self) -> Selection:
+        """The one that frames must fit."""
+        if self.detection.selection is not None:
+            return self.detection.selection
+        assert self.training is not None
+        return self.training.selection
 
-    def shed(self, keep_bytes: int, why: str) -> None:
-        """Drop queued frames, the oldest first, and count them."""
-        if n_samples := self.backlog.shed(keep_bytes):
-            self.counters.samples_lost += n_samples
-            self._degraded_until = time.monotonic() + _DEGRADED_FOR_S
-            self.notify("overload", f"{self._amount(n_samples)} were dropped: {why}")
+    def _open_unless_just_refused(self, first: StreamFormat) -> None:
+        """Opening reads the saved models, which is too much to do for each of a flood of refused frames."""
+        if first in self._refused_lately:
+            raise RefusalError(*self._refused_lately[first])
+        try:
+            self._open(first)
+        except RefusalError as error:
+            self._refused_lately = {first: (error.reason, str(error))} if error.reason != "training" else {}
+            raise
 
-    def check_silence(self, now: float) -> None:
-        self.ordering.settle(now)
-        if self.silent or self.plan is None or self.backlog or self.busy:
+    def _open(self, first: StreamFormat) -> None:
+        """Begin with frames like this. If that raises RefusalError, nothing has changed."""
+        start = self._start(first, afresh=self.schedule.is_asked)
+        selection = Selection(first, self.settings.channels) if start is None else start[1]
+        n_samples = self._reserve(selection) if start is None else None
+        self._discard(self._change(Change.RESET))
+        self.format = first
+        if start is None:
+            self._train(selection, n_samples)
+        else:
+            self._watch(*start)
+
+    def _start(self, first: StreamFormat, *, afresh: bool) -> tuple[KeptModel, Selection] | None:
+        around, kept = self._around, self.detection.kept
+        return around.planner.start(self.name, self.settings, first, around.models, kept, afresh=afresh)
+
+    def _follow_settings(self) -> None:
+        assert self.format is not None
+        kept, training = self.detection.kept, self.training
+        start = self._start(self.format, afresh=True)
+        if start is not None and start[0] is not kept:
+            self._watch(*start)
             return
-        limit_s = max(_SILENT_AFTER_S, min(3 * self._frame_s, 3600.0))
-        if self.settings.silent_after is not None:
-            limit_s = self.settings.silent_after.seconds(self.plan.format.rate_hz)
-        if now - self.ordering.heard > limit_s:
-            self.silent = True
-            if not self.ordering.ended:
-                self._missed = True
-                self.notify("silent", f"no frame has come for {limit_s:.3g} s")
-                self.backlog.add_step("silence")
+        selection = self._training_selection()
+        self.schedule.start_over()
+        if kept is not None:
+            self.detection.follow(self.settings)
+        if training is None:
+            self._retrain_if_due()
+        elif kept is not None and not self._why_retrain():
+            self._change(Change.GIVE_UP)
+        elif training.selection.picks != selection.picks:
+            self._train(selection)
+        elif self.phase in GATHERS:
+            training.span.resize(self._reserve(selection))
 
-    def take_steps(self, area: memoryview, offset: int, limit: int) -> tuple[list[Step], int]:
-        steps, offset = self.backlog.take(area, offset, limit)
-        for step in steps:
-            if isinstance(step, Samples):
-                self.in_flight += step.n_samples
-            elif isinstance(step, Plan):
-                self.worker_plan = step
-        return steps, offset
+    def _may_be_another_array(self, run: object, now: float) -> bool:
+        """Whether a frame that does not fit is from a new array under this name, and not a fault."""
+        reception, ordering = self.reception, self.reception.ordering
+        if ordering.waiting_bytes or self.has_work:
+            return False
+        if self.schedule.is_asked:
+            return reception.is_silent or ordering.ended
+        is_new_run = run not in (None, ordering.run) and ordering.is_quiet(now)
+        return self.phase is Phase.GATHERING and (reception.is_silent or is_new_run)
 
-    def apply(self, report: Report) -> None:
-        """Publish first and count after, so that whoever sees the counts can find the events."""
-        if report.events:
-            self._publisher.events(self.name, report.events, report.arrived)
-            self.counters.events += sum(event["state"] == "started" for event in report.events)
-        if report.failed:
-            self._publisher.interrupt(self.name)
-            self._degraded_until = time.monotonic() + _DEGRADED_FOR_S
-        self.condition = report.condition or self.condition
-        if report.fitting:
-            self.condition.progress = 1.0
-        for note in report.notes:
-            self.retrain_asked &= note.kind != "trained"
-            self._publisher.notice(self.name, note)
-        for trace in report.traces:
-            self._publisher.send(trace)
-        if report.seconds and self.plan is not None:
-            self.counters.count_work(report.seconds, report.samples / self.plan.format.rate_hz)
-        self.counters.samples += report.samples
-        self.counters.samples_lost += report.lost
-        self.in_flight -= report.samples + report.lost
-        self.busy = report.busy
+    def _route(self, item: Item) -> None:
+        """Take the next of the stream's frames and commands to wherever the phase has them go."""
+        if self.phase is Phase.FITTING and self.training is not None:
+            self.training.waiting.add(item)
+        elif not isinstance(item, Arrival):
+            if self.phase in GATHERS and self.training is not None:
+                self.training.interrupt(has_ended=self.reception.has_ended)
+            if self.phase in WITH_MODEL:
+                self.detection.add(item)
+        elif item.is_from_span:
+            self.detection.add(item)
+        elif self.phase in WITH_MODEL or self.phase is Phase.GATHERING:
+            self._route_frame(item)
+        else:
+            self._discard([item])
 
-    def lose_worker(self, kind: str, why: str) -> None:
-        """Write off what was in flight, and have the next worker begin where the backlog does."""
-        note = Note(kind, f"{why}; {self._amount(self.in_flight)} in hand were lost")
-        self.apply(Report(self.name, lost=self.in_flight, failed=True, notes=[note]))
-        if self.worker_plan is not None:
-            self.backlog.put_back(self.worker_plan)
-            self.worker_plan = None
+    def _route_frame(self, arrival: Arrival) -> None:
+        try:
+            arrival.columns = self._selection.columns(StreamFormat.of(arrival.frame))
+        except RefusalError:  # It was let in under other settings.
+            self._discard([arrival])
+            return
+        if self.phase in WITH_MODEL:
+            self.detection.add(arrival)
+        if self.phase in GATHERS:
+            self._gather(arrival)
 
-    def status(self) -> Message:
-        condition, counters, stream_format = self.condition, self.counters, self.plan and self.plan.format
-        channels = condition.channels or ("ok",) * (self.plan.watched.channels if self.plan else 0)
-        return {
-            "state": self.state,
-            "time_ns": time.time_ns(),
-            "progress": condition.progress,
-            "ended": self.ordering.ended,
-            "channels": channels,
-            "channel_names": condition.channel_names,
-            "rate_hz": stream_format.rate_hz if stream_format else None,
-            "is_complex": stream_format.is_complex if stream_format else None,
-            "frames": counters.frames,
-            "samples": counters.samples,
-            "samples_lost": min(counters.samples_lost, 2**63 - 1),
-            "frames_rejected": sum(counters.rejected.values()),
-            "events": counters.events,
-            "next_sample": self.ordering.next_sample,
-            "queued_samples": self.backlog.n_samples + self.in_flight,
-            "level_db": condition.level_db if math.isfinite(condition.level_db or 0) else None,
-            "load": counters.load,
-            "model": condition.model,
-            "windows_s": condition.windows_s,
-            "last_frame_ns": self.last_frame_ns,
-        }
+    def _discard(self, items: list[Item]) -> None:
+        self.ledger.count_passed_over(
+            sum(item.frame.n_samples for item in items if isinstance(item, Arrival))
+        )
 
-    def _amount(self, n_samples: int) -> str:
-        assert self.plan is not None
-        return f"{n_samples} samples ({n_samples / self.plan.format.rate_hz:.4g} s)"
+    def _watch(self, kept: KeptModel, selection: Selection) -> None:
+        self.detection.open(kept, selection, self.settings)
+        for item in self._change(Change.MODEL):
+            self._route(item)
+        self.schedule.start_over()
+        self._retrain_if_due()
+
+    def _training_selection(self) -> Selection:
+        assert self.format is not None
+        if self._selection.picks == self.settings.channels:
+            return self._selection
+        return Selection(self.format, self.settings.channels)
+
+    def _reserve(self, selection: Selection) -> int:
+        n_samples = span_samples(self.settings, selection.format)
+        self._around.reserve(self.name, n_samples * selection.format.bytes_per_sample)
+        return n_samples
+
+    def _train(self, selection: Selection, n_samples: int | None = None) -> None:
+        ledger = None if self.phase in WITH_MODEL else self.ledger
+        training = Training(self.name, selection, n_samples or self._reserve(selection), self._around, ledger)
+        for item in self._change(Change.TRAIN, training):
+            self._route(item)
+
+    def _why_retrain(self) -> str | None:
+        return self.schedule.reason(self.detection, self._around.planner, self.settings)
+
+    def _retrain_if_due(self) -> None:
+        if self.phase is Phase.WATCHING and self.schedule.may_try and (why := self._why_retrain()):
+            try:
+                self._train(self._training_selection())
+            except RefusalError as error:
+                self._put_off(f"cannot retrain yet, though {why}: {error}")
+            else:
+                self._notify("training", f"retraining, as {why}; the old model watches meanwhile")
+
+    def _put_off(self, why: str) -> None:
+        again = f", and trying again in {self.schedule.put_off():g} s" if self._why_retrain() else ""
+        self._notify("training", f"{why} (keeping the old model{again})")
+
+    def _gather(self, arrival: Arrival) -> None:
+        assert self.training is not None
+        try:
+            self.training.gather(arrival)
+        except RefusalError as error:
+            self.give_up_retraining(f"training failed: {error}")
+            return
+        if self.training.span.is_full:
+            self._change(Change.SPAN_FULL)
+            self.training.fit(self.settings, self._fitted)
+
+    def _fitted(self, outcome: KeptModel | str) -> None:
+        assert self.training is not None
+        selection = self.training.selection
+        if isinstance(outcome, KeptModel):
+            self.schedule.is_asked = False
+            self._watch(outcome, selection)
+        elif self.phase in WITH_MODEL:
+            self.give_up_retraining(outcome)
+        else:
+            self._notify("training", f"{outcome} (trying again on the samples that follow)")
+            self._train(selection, span_samples(self.settings, selection.format))
+        self.changed()
+
+    def changed(self) -> None:
+        self.detection.is_active = not (self.reception.is_silent or self.reception.has_ended)
+        self._on_change(self)

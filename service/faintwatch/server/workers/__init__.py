@@ -1,5 +1,4 @@
 """The worker processes.
 
-`supervisor` runs in the front process, `process` runs in each worker, and `messages` is all that passes
-between them.
+`process` runs in each worker and the rest in the front process. `messages` is all that passes between them.
 """

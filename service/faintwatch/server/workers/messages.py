@@ -2,13 +2,17 @@
 
 The front sends a `Round` of steps, whose samples lie in one slot of a memory area that the two share. The
 worker answers with `Reply`s, the last of which gives the slot back. A stream's steps are applied in order.
+
+A worker decides nothing about a stream's life. All that it knows came in a `Plan`, so it can be replaced.
 """
 
-import math
+from collections import Counter
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal, NamedTuple, TypeAlias
 
+from faintwatch import Model
+from faintwatch.server.ingest.matching import StreamFormat
 from faintwatch.settings import StreamSettings
 from faintwatch_client.wire import Message
 
@@ -18,58 +22,39 @@ SLOT_BYTES = 8 * 2**20
 """Large enough to hide the fixed cost of a call from the fastest of streams."""
 
 
-class StreamFormat(NamedTuple):
-    """What every frame of a stream must agree on."""
-
-    channels: int
-    rate_hz: float
-    is_complex: bool
-
-    def mismatch(self, found: "StreamFormat", owner: str) -> tuple[str, str] | None:
-        """The reason and the message with which to refuse `found`, if it does not fit."""
-        if found.channels != self.channels:
-            return "channels", f"the frame has {found.channels} channels, but {owner} has {self.channels}"
-        if not math.isclose(found.rate_hz, self.rate_hz, rel_tol=2e-4):
-            return "rate", f"the frame is at {found.rate_hz:.9g} Hz, but {owner} is at {self.rate_hz:.9g} Hz"
-        if found.is_complex != self.is_complex:
-            kinds = "real", "complex"
-            return "dtype", f"the frame is {kinds[found.is_complex]}, but {owner} is {kinds[self.is_complex]}"
-        return None
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Plan:
-    """A stream's first step: all that a worker needs to know of it."""
+    """How to watch the samples that follow."""
 
+    number: int
+    """Tells the plans of one stream apart."""
     stream: str
     format: StreamFormat
-    picked: tuple[int, ...] | None
-    """The channels to use, or None for all."""
+    """Of the samples that reach the detector."""
     settings: StreamSettings
-    saved_model: Path
-    max_model_bytes: int
+    model: Model
+    model_token: str
+    """The same for streams that share a model, so that a worker need keep only one copy."""
     clip_folder: Path
-    train_samples: int
 
-    @property
-    def watched(self) -> StreamFormat:
-        """The format of the samples that reach the detector."""
-        return self.format._replace(channels=len(self.picked)) if self.picked else self.format
 
-    @property
-    def bytes_per_sample(self) -> int:
-        """Of all watched channels, in single precision."""
-        return self.watched.channels * (8 if self.format.is_complex else 4)
+class Encoding(NamedTuple):
+    """What frames must agree on to be joined."""
+
+    dtype: str
+    scale: float | None
+    channels: int
+    columns: tuple[int, ...] | None
+    """The channels to watch, or None for all."""
 
 
 @dataclass(slots=True)
 class Samples:
-    """Consecutive frames of one type, joined. If they begin late, there was a gap."""
+    """Consecutive frames, joined. If they begin late, there was a gap."""
 
     first_sample: int
     n_samples: int
-    dtype: str
-    scale: float | None
+    encoding: Encoding
     offset: int
     """Where in the shared area the bytes begin."""
     n_bytes: int
@@ -77,13 +62,22 @@ class Samples:
     """For each frame, its first sample and that sample's UTC in nanoseconds."""
     arrived: float
     """When the first of the frames came, by `time.monotonic`."""
-    copy: bytes | None = None
+    copy: memoryview | None = None
     """The bytes, if the worker has to give the slot back before it can use them."""
 
 
-Command: TypeAlias = Literal["end", "silence", "restart", "retrain", "stop", "forget"]
-Step: TypeAlias = Plan | Samples | Command
-Round: TypeAlias = list[tuple[str, list[Step]]]
+class Refit(NamedTuple):
+    """A detector's request for a fit, with the pickled task; or the answer, with the result if any."""
+
+    token: str
+    pickled: bytes | None
+
+
+Command: TypeAlias = Literal["pause", "restart", "close"]
+"""The samples so far are all that there are for now; and the next may have any number; and none will come."""
+Step: TypeAlias = Plan | Samples | Command | Refit
+Round: TypeAlias = list[tuple[int, list[Step]]]
+"""Steps by the stream's key, as a name may pass to a new stream while the old one closes."""
 
 
 class Note(NamedTuple):
@@ -97,19 +91,13 @@ class Note(NamedTuple):
 
 @dataclass(slots=True)
 class Condition:
-    """A stream's training and detector, for status and metrics."""
+    """A stream's detector, for status and metrics."""
 
-    progress: float | None = None
-    """From 0 to 1 while the stream trains."""
-    model: str | None = None
-    model_time_s: float = 0.0
-    channel_names: tuple[str, ...] | None = None
     windows_s: tuple[float, ...] = ()
     channels: tuple[str, ...] = ()
     level_db: float | None = None
     relearning: bool = False
-    blind: bool = False
-    """True while nearly all results are withheld, as when every channel is dead."""
+    tracking: tuple[str, ...] = ()
     statistic: tuple[float, ...] = ()
     threshold: tuple[float, ...] = ()
     peak: tuple[float, ...] = ()
@@ -119,36 +107,41 @@ class Condition:
 class Report:
     """What became of one stream since its last report."""
 
-    stream: str
+    key: int
     samples: int = 0
+    """Given to the detector."""
+    unsearched: Counter[str] = field(default_factory=Counter)
+    """Of those or of earlier ones, how many it could not search, by cause."""
     lost: int = 0
     seconds: float = 0.0
     arrived: float = 0.0
     """When the frames came that gave the first of `events`."""
     busy: bool = False
-    """True while a long step runs in the background: further steps would only pile up."""
-    fitting: bool = False
-    """True if the training span is complete, and a model is being fitted to it."""
+    """True while steps wait in the worker: further ones would only pile up."""
     failed: bool = False
     """True if the detector was thrown away, and with it the end of any open event."""
+    closed: bool = False
+    """True if the worker has let go of the stream."""
     events: list[Message] = field(default_factory=list)
     notes: list[Note] = field(default_factory=list)
     traces: list[tuple[bytes, bytes]] = field(default_factory=list)
     condition: Condition | None = None
+    adapted: tuple[int, Model] | None = None
+    """The number of a plan, and the model that has grown out of the plan's."""
+    refit: Refit | None = None
 
 
-class Stored(NamedTuple):
-    """How the writing of a clip or a model went."""
-
-    kind: Literal["clip", "model", "skipped clip"]
-    path: Path
+class ClipOutcome(NamedTuple):
+    folder: Path
     n_bytes: int = 0
     problem: str | None = None
+    was_skipped: bool = False
+    """True if it was not tried, for want of time or room."""
 
 
 class Reply(NamedTuple):
     """A worker's first reply is empty, and says that it is ready."""
 
     reports: list[Report]
-    stored: list[Stored]
+    clips: list[ClipOutcome]
     frees_slot: bool

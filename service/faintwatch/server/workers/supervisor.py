@@ -1,34 +1,29 @@
-"""The worker processes, as the front process sees them.
+"""The worker processes, and which stream is with which.
 
-Two workers start at once and the rest as streams need them. A stream stays with its worker. A worker is sent
-a round whenever it has a free slot, so a frame that finds it idle goes at once, and frames that find it busy
-go in one batch.
+Two workers start at once and the rest as streams need them. A stream is with one worker at a time: it gets
+the next only when the last has reported it closed, or has died.
 """
 
 import contextlib
 import logging
 import math
-import mmap
 import os
-import tempfile
+import select
 import time
-from itertools import islice
+from collections.abc import Callable
 from pathlib import Path
 
-from faintwatch.server.children import Child
-from faintwatch.server.streams.stream import Stream
-from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Reply, Round, Stored
+from faintwatch.server.children import STALLED_AFTER_S
+from faintwatch.server.streams.detection import Detection
+from faintwatch.server.workers.balance import Balance
+from faintwatch.server.workers.handle import WorkerHandle
+from faintwatch.server.workers.messages import ClipOutcome, Reply
 from faintwatch.settings import Settings
 
 _log = logging.getLogger(__name__)
 
-# Besides bounding delay, these keep two rounds inside the socket's buffer, so that sending never blocks.
-_STREAMS_PER_ROUND = 32
-_ENTRIES_PER_ROUND = 512
-# A whole slot of one stream's samples would keep the others waiting too long.
-_SHARED_ROUND_BYTES = 2 * 2**20
 _HUNG_AFTER_S = 120.0
-_RESTART_EVERY_S = 1.0
+_RESTART_EVERY_S = 2.0
 
 
 def _usable_cores() -> int:
@@ -40,71 +35,6 @@ def _usable_cores() -> int:
     return cores
 
 
-class WorkerHandle:
-    """One place among the workers. Its process is replaced if it dies."""
-
-    def __init__(self, number: int, arguments: list[str]) -> None:
-        self.number = number
-        self.streams: dict[str, Stream] = {}
-        self.waiting: dict[str, Stream] = {}
-        """The streams that have steps to send, in the order of their turns."""
-        self.closed: list[str] = []
-        self.busy_s = 0.0
-        self.child: Child | None = None
-        self.ready = False
-        self.rounds_out = 0
-        self.heard = 0.0
-        self._slot = 0
-        self._arguments = arguments
-        if hasattr(os, "memfd_create"):
-            self._fd = os.memfd_create("faintwatch-samples")
-        else:
-            with tempfile.TemporaryFile() as file:
-                self._fd = os.dup(file.fileno())
-        os.ftruncate(self._fd, SLOTS * SLOT_BYTES)
-        self._area = memoryview(mmap.mmap(self._fd, SLOTS * SLOT_BYTES))
-
-    @property
-    def weight(self) -> float:
-        return sum(s.plan.bytes_per_sample * s.plan.format.rate_hz for s in self.streams.values() if s.plan)
-
-    def start(self) -> None:
-        self.ready, self.rounds_out, self.heard = False, 0, time.monotonic()
-        self.child = Child(
-            "faintwatch.server.workers.process.main", str(self._fd), *self._arguments, shared_fd=self._fd
-        )
-
-    def send_round(self) -> int:
-        """Returns the bytes that left the backlogs."""
-        assert self.child is not None
-        jobs: Round = [(name, ["forget"]) for name in self.closed[:_STREAMS_PER_ROUND]]
-        del self.closed[:_STREAMS_PER_ROUND]
-        offset = self._slot * SLOT_BYTES
-        is_shared = len(list(islice((s for s in self.streams.values() if not s.silent), 2))) > 1
-        limit, freed, entries = offset + (_SHARED_ROUND_BYTES if is_shared else SLOT_BYTES), 0, 0
-        while self.waiting and not self.closed and len(jobs) < _STREAMS_PER_ROUND:
-            stream = self.waiting.pop(next(iter(self.waiting)))
-            if stream.busy:
-                continue
-            before = stream.backlog.n_bytes
-            steps, offset = stream.take_steps(self._area, offset, limit)
-            freed += before - stream.backlog.n_bytes
-            entries += sum(4 + len(getattr(step, "times", ())) for step in steps)
-            jobs.append((stream.name, steps))
-            if stream.backlog:
-                self.waiting[stream.name] = stream
-            if stream.backlog or entries > _ENTRIES_PER_ROUND:
-                break
-        if jobs:
-            if not self.rounds_out:
-                self.heard = time.monotonic()
-            self._slot = (self._slot + 1) % SLOTS
-            self.rounds_out += 1
-            with contextlib.suppress(OSError):  # The worker has died, which reading will show.
-                self.child.connection.send(jobs)
-        return freed
-
-
 class Supervisor:
     """`scratch` is a folder for the workers to remove if the front process is killed."""
 
@@ -112,9 +42,13 @@ class Supervisor:
         self.size = settings.workers or _usable_cores()
         self.workers: list[WorkerHandle] = []
         self.restarts = 0
+        self.on_clip: Callable[[ClipOutcome], None] = lambda _: None
         self._arguments = [str(scratch or ""), str(int(settings.max_model_bytes))]
         self._arguments += [str(settings.model)] if settings.model else []
-        self._places: dict[Stream, WorkerHandle] = {}
+        self._balance = Balance()
+        self._places: dict[Detection, WorkerHandle] = {}
+        self._leaving: dict[Detection, WorkerHandle | None] = {}
+        """The streams that their workers are closing, and where each goes next, if anywhere."""
         self._has_started = False
         for _ in range(min(self.size, 2)):
             self._grow()
@@ -125,87 +59,125 @@ class Supervisor:
 
     @property
     def idle(self) -> bool:
-        waiting = any(worker.rounds_out or worker.waiting for worker in self.workers)
-        return not (waiting or any(stream.busy for stream in self._places))
+        return not (
+            self._leaving
+            or any(each.has_work for each in self._places)
+            or any(w.rounds_out for w in self.workers)
+        )
 
-    def by_fd(self) -> dict[int, WorkerHandle]:
-        return {worker.child.connection.fileno(): worker for worker in self.workers if worker.child}
+    def wake(self, detection: Detection) -> None:
+        """Call when a stream may have steps to send."""
+        if detection.has_steps and detection not in self._leaving:
+            worker = self._places.get(detection) or self._place(detection, self._choose())
+            worker.waiting[detection.key] = detection
 
-    def assign(self, stream: Stream) -> None:
-        if stream not in self._places:
-            worker = min(self.workers, key=lambda worker: worker.weight)
-            if worker.streams and len(self.workers) < self.size:
-                worker = self._grow()
-            self._places[stream] = worker
-            worker.streams[stream.name] = stream
+    def release(self, detection: Detection) -> None:
+        """For a stream that will have no more samples. Its worker still reports on those that it has."""
+        if detection in self._places:
+            self._close(detection, None)
 
-    def release(self, stream: Stream) -> None:
-        worker = self._places.pop(stream)
-        del worker.streams[stream.name]
-        worker.waiting.pop(stream.name, None)
-        worker.closed.append(stream.name)
-
-    def wake(self, stream: Stream) -> None:
-        """Call when a stream's backlog may have grown."""
-        if stream.backlog and not stream.busy:
-            self._places[stream].waiting[stream.name] = stream
-
-    def dispatch(self) -> int:
-        """Give work to every worker with a free slot. Returns the bytes that left the backlogs."""
-        freed = 0
+    def dispatch(self) -> None:
         for worker in self.workers:
-            while worker.ready and worker.rounds_out < SLOTS and (worker.waiting or worker.closed):
-                freed += worker.send_round()
-        return freed
+            worker.dispatch()
 
-    def read(self, worker: WorkerHandle) -> list[Stored]:
-        """Take one reply. Returns what it says of clips and models."""
-        assert worker.child is not None
+    def read(self, worker: WorkerHandle) -> None:
+        """Call when its channel is ready."""
+        if worker.child is None:
+            return
         try:
-            reply: Reply = worker.child.connection.recv()
-        except (EOFError, OSError):
+            replies = worker.child.channel.exchange()
+        except EOFError:
             self._bury(worker, "died")
-            return []
+            return
+        for reply in replies:
+            assert isinstance(reply, Reply)
+            self._take(worker, reply)
+
+    def tend(self) -> None:
+        """Call once a second. Replaces workers that have died or hang, and evens out their loads."""
+        for worker in self.workers:
+            quiet_s, is_owing = time.monotonic() - worker.heard, bool(worker.rounds_out or not worker.ready)
+            if worker.child is None:
+                self._restart(worker)
+            elif worker.child.has_stalled(has_work=is_owing):
+                self._bury(worker, f"did no work for {STALLED_AFTER_S} s")
+            elif (is_owing and quiet_s > _HUNG_AFTER_S) or any(
+                each.held_s > _HUNG_AFTER_S for each in worker.streams.values()
+            ):
+                self._bury(worker, f"gave no answer for {_HUNG_AFTER_S:.0f} s")
+        self._balance.update(self.workers)
+        for detection, target in self._balance.moves(self.workers):
+            if detection not in self._leaving:
+                self._close(detection, target)
+
+    def close(self, patience_s: float = 0.0) -> None:
+        """Give the workers a moment to finish, end them, and write off what they still had."""
+        deadline = time.monotonic() + patience_s
+        running = [(worker, worker.child) for worker in self.workers if worker.child]
+        for _, child in running:
+            child.channel.send(None)
+        for worker, child in running:
+            with contextlib.suppress(EOFError):
+                while worker.ready and (left_s := deadline - time.monotonic()) > 0:
+                    poller = select.poll()
+                    poller.register(child.channel, select.POLLIN | select.POLLOUT * child.channel.has_unsent)
+                    poller.poll(1000 * left_s)
+                    for reply in child.channel.exchange():
+                        assert isinstance(reply, Reply)
+                        self._take(worker, reply)
+            child.kill()
+            worker.child, worker.ready = None, False
+        for detection in [each for each in self._places if each.in_flight]:
+            detection.lose_worker("overload", "the server stopped")
+
+    def _take(self, worker: WorkerHandle, reply: Reply) -> None:
         worker.ready, worker.heard = True, time.monotonic()
         self._has_started = self._has_started or all(worker.ready for worker in self.workers[:2])
         worker.rounds_out -= reply.frees_slot
         for report in reply.reports:
             worker.busy_s += report.seconds
-            if stream := worker.streams.get(report.stream):
-                stream.apply(report)
-                self.wake(stream)
-        return reply.stored
+            if detection := worker.streams.get(report.key):
+                self._balance.count(report.key, report.seconds)
+                detection.apply(report)
+                if report.closed:
+                    self._move_on(detection)
+        for outcome in reply.clips:
+            self.on_clip(outcome)
 
-    def tend(self) -> None:
-        """Replace workers that have died or hang."""
-        for worker in self.workers:
-            quiet_s = time.monotonic() - worker.heard
-            if worker.child is None and quiet_s > _RESTART_EVERY_S:
-                self._start(worker)
-            elif worker.child and (worker.rounds_out or not worker.ready) and quiet_s > _HUNG_AFTER_S:
-                self._bury(worker, f"gave no answer for {_HUNG_AFTER_S:.0f} s")
+    def _choose(self) -> WorkerHandle:
+        worker = self._balance.lightest(self.workers)
+        return self._grow() if self._balance.load(worker) and len(self.workers) < self.size else worker
 
-    def close(self, patience_s: float = 0.0) -> None:
-        """Give the workers a moment to finish writing files, and end them."""
-        deadline = time.monotonic() + patience_s
-        children = [worker.child for worker in self.workers if worker.child and worker.ready]
-        for child in children:
-            with contextlib.suppress(OSError):
-                child.connection.send(None)
-        for child in children:
-            with contextlib.suppress(EOFError, OSError):
-                while (left_s := deadline - time.monotonic()) > 0 and child.connection.poll(left_s):
-                    child.connection.recv()
-        for worker in self.workers:
-            if worker.child is not None:
-                worker.child.kill()
-            worker.child, worker.ready = None, False
+    def _place(self, detection: Detection, worker: WorkerHandle) -> WorkerHandle:
+        self._places[detection] = worker
+        worker.streams[detection.key] = detection
+        return worker
+
+    def _close(self, detection: Detection, next_worker: WorkerHandle | None) -> None:
+        worker = self._places[detection]
+        if detection not in self._leaving:
+            worker.waiting.pop(detection.key, None)
+            worker.to_close.append(detection.key)
+        self._leaving[detection] = next_worker
+
+    def _move_on(self, detection: Detection) -> None:
+        """The stream's worker has let go of it."""
+        detection.leave_worker()
+        del self._places.pop(detection).streams[detection.key]
+        if (worker := self._leaving.pop(detection)) is not None:
+            self._place(detection, worker)
+            self.wake(detection)
 
     def _grow(self) -> WorkerHandle:
         worker = WorkerHandle(len(self.workers) + 1, self._arguments)
         self.workers.append(worker)
         self._start(worker)
         return worker
+
+    def _restart(self, worker: WorkerHandle) -> None:
+        """At once, unless the worker keeps dying."""
+        if time.monotonic() - worker.started > _RESTART_EVERY_S:
+            self._start(worker)
 
     def _start(self, worker: WorkerHandle) -> None:
         try:
@@ -216,9 +188,12 @@ class Supervisor:
     def _bury(self, worker: WorkerHandle, what_happened: str) -> None:
         assert worker.child is not None
         how = f"{what_happened} ({worker.child.kill()})"
-        worker.child, worker.ready, worker.rounds_out, worker.heard = None, False, 0, time.monotonic()
+        worker.child, worker.ready, worker.rounds_out = None, False, 0
+        worker.to_close.clear()
         self.restarts += 1
         _log.error("worker %d %s; starting another", worker.number, how)
-        for stream in worker.streams.values():
-            stream.lose_worker("failure", f"the stream's worker process {how}")
-            self.wake(stream)
+        for detection in list(worker.streams.values()):
+            detection.lose_worker("failure", f"the stream's worker process {how}")
+            if detection in self._leaving:
+                self._move_on(detection)
+        self._restart(worker)

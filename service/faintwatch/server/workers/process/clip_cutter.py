@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from faintwatch import Model
 from faintwatch.recordings.clips import usual_margin
 from faintwatch.server.workers.messages import Plan
+from faintwatch.server.workers.process.clip_writer import Clip
 from faintwatch.server.workers.process.clock import Clock
-from faintwatch.server.workers.process.file_writer import Clip
 from faintwatch_client.wire import Message
 
 _MAX_CLIP_BYTES = 32 * 2**20
@@ -43,10 +43,12 @@ class ClipCutter:
         window = round(max(model.windows_s) * rate_hz)
         usual = usual_margin(rate_hz, max(model.windows_s))
         margin = usual if given is None else given.samples(rate_hz)
-        self._longest = min(20 * max(usual, margin), _MAX_CLIP_BYTES // plan.bytes_per_sample)
+        self._longest = min(20 * max(usual, margin), _MAX_CLIP_BYTES // plan.format.bytes_per_sample)
         self._margin = min(margin, self._longest // 4)
         lateness = 2 * window + 2 * model.taps + round(model.delay_s * rate_hz)
-        self.history = min(self._margin + lateness + model.taps, _MAX_HISTORY_BYTES // plan.bytes_per_sample)
+        self.history = min(
+            self._margin + lateness + model.taps, _MAX_HISTORY_BYTES // plan.format.bytes_per_sample
+        )
         """How many samples back the clip of an event not yet reported can reach."""
 
     def note(self, event: Message, model: Model) -> None:

@@ -6,7 +6,7 @@ That takes half a second, or much longer the first time, and would stall every s
 
 import numpy as np
 
-from faintwatch.server.workers.messages import StreamFormat
+from faintwatch.server.ingest.matching import StreamFormat
 from faintwatch.statistic.convolver import Convolver, compiled_kernel
 
 _HEAVY_VALUES_PER_S = 1e6
@@ -30,7 +30,7 @@ class KernelLoader:
 
     @property
     def is_due(self) -> bool:
-        channels, rate_hz, is_complex = self._format
+        channels, rate_hz, is_complex, _ = self._format
         if is_complex in _loaded:
             return False
         is_heavy = channels * rate_hz >= _HEAVY_VALUES_PER_S

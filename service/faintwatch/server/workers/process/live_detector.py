@@ -1,137 +1,145 @@
-"""One stream's detector in a worker: its updates become messages, clips and saved models."""
+"""One stream's detector in a worker: samples in, and messages, clips and counts out."""
 
-import math
+import pickle
 import secrets
 import time
-from collections.abc import Iterable
-from concurrent.futures import Future
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from typing import Any
 
 import msgpack
 from numpy.typing import NDArray
 
-from faintwatch import Detector, Model
-from faintwatch.detection.updates import Event, Notice, Trace
-from faintwatch.server.workers.messages import Condition, Note, Plan, Report
+from faintwatch import Detector
+from faintwatch.detection.updates import Event, Notice
+from faintwatch.server.workers.messages import Condition, Note, Plan, Refit, Report, Samples
 from faintwatch.server.workers.process.clip_cutter import ClipCutter
+from faintwatch.server.workers.process.clip_writer import Clip
 from faintwatch.server.workers.process.clock import Clock
-from faintwatch.server.workers.process.file_writer import FileWriter
-from faintwatch.server.workers.process.traces import RecentPeak, thinned
-from faintwatch_client.wire import Message, encode_published, pack
-
-_SAVE_EVERY_S = 10.0
+from faintwatch.server.workers.process.kernel import KernelLoader
+from faintwatch.server.workers.process.renumbering import Renumbering
+from faintwatch.server.workers.process.traces import Gauges, thinned
+from faintwatch_client.wire import Frame, Message, encode_published, pack
 
 
 class LiveDetector:
-    """Each method adds what it has to say to the `report` that it is given.
+    """For one thread at a time. Each method adds what it has to say to the `report` that it is given.
 
-    `made_s` is when the model was made, for one that is on disk already, and None for one to be saved.
+    One `Detector` serves all of a sender's runs, so that what it learns adds up over a duty cycle.
     """
 
-    def __init__(
-        self, plan: Plan, model: Model, made_s: float | None, clock: Clock, disk: FileWriter
-    ) -> None:
+    def __init__(self, plan: Plan, first_sample: int, save: Callable[[Clip], None]) -> None:
+        self.model = model = plan.model
+        self.refit_token: str | None = None
+        """That of the fit whose result is awaited."""
         self._plan = plan
-        self._clock = clock
-        self._disk = disk
-        self._model = model
-        self.detector = self._new_detector(0)
-        self._cutter = ClipCutter(plan, model, clock, disk.save_clip)
-        self._running = False
+        options = plan.settings.detector_options(model.rate_hz)
+        self._detector = Detector(model, first_sample=first_sample, trace=True, defer_fits=True, **options)
+        self._numbers = Renumbering(first_sample)
+        self._has_restarted = False
+        self._clock = Clock(plan.format.rate_hz)
+        self._kernel = KernelLoader(plan.format)
+        self._cutter = ClipCutter(plan, model, self._clock, save)
+        self._gauges = Gauges()
         self._open: dict[str, Message] = {}
-        self._made_s = made_s or time.time()
-        self._unsaved = made_s is None
-        self._saving: Future[bool] | None = None
-        self._save_after = 0.0
-        self._checked = 0, 0
-        self._blind = False
-        self._peak = RecentPeak()
-        self._gauges: tuple[tuple[float, ...], ...] = (), (), ()
+        self._counted: Counter[str] = Counter()
+        self._skipped = 0
 
-    @property
-    def history(self) -> int:
-        """How many samples back an event or a clip can still begin."""
-        return self._cutter.history
+    def may_take_long(self, step: Samples) -> bool:
+        """Whether these samples may hold up other streams."""
+        gap = 0 if self._has_restarted else step.first_sample - self._next_sample
+        return self._kernel.is_due or self._detector.long_call_due(gap + step.n_samples)
 
-    def process(self, first_sample: int, block: NDArray[Any], report: Report) -> None:
-        started = time.perf_counter()
-        if not self._running:
-            self.detector = self._new_detector(first_sample)
-            self._running, self._checked = True, (first_sample, 0)
-        elif first_sample > self.detector.next_sample:
-            missing = first_sample - self.detector.next_sample
-            # The front process has told of the gap, and knows its cause.
-            self._take((u for u in self.detector.skip(missing) if getattr(u, "kind", "") != "gap"), report)
-            self._checked = self._progress()
-            self._cutter.reset()
-        self._take(self.detector.process(block), report)
-        self._cutter.add(first_sample, block)
+    def process(self, step: Samples, payload: memoryview, report: Report) -> None:
+        started, first = time.perf_counter(), step.first_sample
+        if self._kernel.is_due:
+            self._kernel.load()
+        self._kernel.count(step.n_samples)
+        if self._has_restarted:
+            self._begin_run(first, report)
+        elif first > self._next_sample:
+            self._skip(first - self._next_sample, report)
+        self._clock.add(step.times)
+        block = _decode(step, payload)
+        self._take(self._detector.process(block), report)
+        self._cutter.add(first, block)
+        self._clock.forget_before(min(first, self._next_sample - self._cutter.history))
+        report.samples += step.n_samples
         report.seconds += time.perf_counter() - started
 
-    def flush(self, report: Report) -> None:
-        if self._running:
-            self._take(self.detector.flush(), report)
-            self._cutter.flush()
-            self._trace(report)
+    def pause(self, report: Report) -> None:
+        self._take(self._detector.flush(), report)
+        self._cutter.flush()
+        self._trace(report)
 
     def restart(self, report: Report) -> None:
-        """The next block may have any sample number."""
-        self.flush(report)
-        self._cutter.reset()
-        self._running = False
+        """The next samples may have any number."""
+        self.pause(report)
+        self._has_restarted = True
 
-    def condition(self, report: Report) -> Condition:
+    def finish_refit(self, answer: Refit, report: Report) -> None:
+        self.refit_token = None
+        result = None if answer.pickled is None else pickle.loads(answer.pickled)
+        self._take(self._detector.finish_fit(result), report)
+
+    def describe(self, report: Report) -> None:
         self._trace(report)
-        model, health = self._model, self.detector.health
-        statistic, threshold, peak = self._gauges
-        seen, withheld = (now - then for now, then in zip(self._progress(), self._checked, strict=True))
-        if seen > self.history:  # Far more than the edge of a gap or a glitch takes.
-            self._blind, self._checked = withheld > 0.75 * seen, self._progress()
-        return Condition(
-            model=model.id,
-            model_time_s=self._made_s,
-            channel_names=model.channel_names,
-            windows_s=tuple(map(float, model.windows_s)),
+        health, gauges = self._detector.health, self._gauges
+        report.condition = Condition(
+            windows_s=tuple(map(float, self.model.windows_s)),
             channels=health.channels,
             level_db=float(health.level_db),
             relearning=bool(health.relearning),
-            blind=self._blind,
-            statistic=statistic,
-            threshold=threshold,
-            peak=peak,
+            tracking=health.tracking,
+            statistic=gauges.statistic,
+            threshold=gauges.threshold,
+            peak=gauges.peak,
         )
 
-    def save_model(self, *, now: bool = False) -> Future[bool] | None:
-        """Save the model if it has changed, or the last attempt failed; unless `now`, not too often."""
-        if self._saving is not None and self._saving.done():
-            self._unsaved |= not self._saving.result()
-            self._saving = None
-        if self._unsaved and (now or time.monotonic() > self._save_after):
-            self._saving = self._disk.save_model(self._model, self._plan.saved_model)
-            self._unsaved, self._save_after = False, time.monotonic() + _SAVE_EVERY_S
-        return self._saving
+    @property
+    def _next_sample(self) -> int:
+        return self._detector.next_sample + self._numbers.offset
 
-    def _progress(self) -> tuple[int, int]:
-        return self.detector.next_sample, self.detector.health.withheld_samples
+    def _begin_run(self, first_sample: int, report: Report) -> None:
+        self._skip(self._numbers.break_samples(self._detector), report)
+        self._trace(Report(report.key))  # It shows only the break, which is on no sender's clock.
+        self._numbers.offset = first_sample - self._detector.next_sample
+        self._clock.reset()
+        self._has_restarted = False
 
-    def _new_detector(self, first_sample: int) -> Detector:
-        """`Detector.reset` would go back to the model as it was before it adapted."""
-        options = self._plan.settings.detector_options(self._model.rate_hz)
-        return Detector(self._model, first_sample=first_sample, trace=True, **options)
+    def _skip(self, n_samples: int, report: Report) -> None:
+        self._skipped += n_samples
+        # The front process has told of the gap, and knows its cause.
+        self._take(
+            (each for each in self._detector.skip(n_samples) if getattr(each, "kind", "") != "gap"), report
+        )
+        self._cutter.reset()
 
     def _take(self, updates: Iterable[Event | Notice], report: Report) -> None:
-        for update in updates:
+        for update in map(self._numbers.apply, updates):
             if isinstance(update, Event):
                 message = self._message(update)
                 report.events.append(message)
-                self._cutter.note(message, self._model)
+                self._cutter.note(message, self.model)
             else:
                 report.notes.append(Note(update.kind, update.message, update.sample, update.channels))
-        if self.detector.model is not self._model:
-            if self.detector.model.windows_s != self._model.windows_s:
-                self._peak, self._gauges = RecentPeak(), ((), (), ())
-            self._model, self._made_s, self._unsaved = self.detector.model, time.time(), True
+        self._count_unsearched(report)
+        if (model := self._detector.model) is not self.model:
+            if model.windows_s != self.model.windows_s:
+                self._gauges = Gauges()
+            self.model, report.adapted = model, (self._plan.number, model)
+        if (task := self._detector.take_fit()) is not None:
+            self.refit_token = secrets.token_hex(8)
+            report.refit = Refit(self.refit_token, pickle.dumps(task, pickle.HIGHEST_PROTOCOL))
+
+    def _count_unsearched(self, report: Report) -> None:
+        """The detector counts skipped samples too. Those never arrived, and the front has them as lost."""
+        risen = Counter(self._detector.health.unsearched) - self._counted
+        self._counted += risen
+        skipped = min(risen["gap"], self._skipped)
+        self._skipped -= skipped
+        report.unsearched += risen - Counter(gap=skipped)
 
     def _message(self, event: Event) -> Message:
         started = self._open.pop(event.id, None)
@@ -148,13 +156,15 @@ class LiveDetector:
         return message
 
     def _trace(self, report: Report) -> None:
-        while (trace := self.detector.take_trace()) is not None:
-            self._report_trace(trace, report)
+        while (trace := self._detector.take_trace()) is not None:
+            first = trace.first_sample + self._numbers.offset
+            fields = thinned(trace, self._plan.format.rate_hz) | {"first_sample": first}
+            fields |= {"time_ns": self._clock.time_ns(first), "windows_s": self.model.windows_s}
+            report.traces.append(encode_published("trace", self._plan.stream, fields))
+            self._gauges.update(fields)
 
-    def _report_trace(self, trace: Trace, report: Report) -> None:
-        fields = thinned(trace, self._plan.format.rate_hz)
-        fields |= {"time_ns": self._clock.time_ns(trace.first_sample), "windows_s": self._model.windows_s}
-        report.traces.append(encode_published("trace", self._plan.stream, fields))
-        rows = fields["statistic"]
-        latest = next((row for row in reversed(rows) if not math.isnan(row[0])), self._gauges[0])
-        self._gauges = tuple(latest), tuple(fields["threshold"]), self._peak.update(rows)
+
+def _decode(step: Samples, payload: memoryview) -> NDArray[Any]:
+    dtype, scale, channels, columns = step.encoding
+    block = Frame("", step.first_sample, channels, 1.0, dtype, step.n_samples, payload, scale=scale).samples()
+    return block if columns is None else block[:, columns]

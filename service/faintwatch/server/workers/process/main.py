@@ -9,13 +9,14 @@ import sys
 import time
 import traceback
 from multiprocessing.connection import Connection
-from pathlib import Path
 from typing import Any
 
+from faintwatch import Model
 from faintwatch.errors import InputError
 from faintwatch.server.children import attach
+from faintwatch.server.ingest.matching import StreamFormat
 from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Reply, Report, Round
-from faintwatch.server.workers.process.pipeline import prepare
+from faintwatch.server.workers.process.kernel import KernelLoader
 from faintwatch.server.workers.process.runner import Shared, StreamRunner
 
 _SWEEP_EVERY_S = 0.1
@@ -27,7 +28,7 @@ class WorkerLoop:
         self._wake_reader, self._wake_writer = os.pipe()
         os.set_blocking(self._wake_writer, False)
         self._shared = Shared(area, self._wake)
-        self._runners: dict[str, StreamRunner] = {}
+        self._runners: dict[int, StreamRunner] = {}
         self._reports: list[Report] = []
 
     def run(self) -> None:
@@ -40,21 +41,21 @@ class WorkerLoop:
         while True:
             ready = dict(poller.poll(1000 * _SWEEP_EVERY_S))
             if self._connection.fileno() in ready:
-                if (jobs := self._connection.recv()) is None:
-                    self._shared.disk.finish()
+                if (work := self._connection.recv()) is None:
+                    self._shared.clips.finish()
                     return
-                self._work(jobs)
+                self._work(work)
             if self._wake_reader in ready:
                 os.read(self._wake_reader, 4096)
             if self._wake_reader in ready or time.monotonic() > sweep_at:
                 sweep_at = time.monotonic() + _SWEEP_EVERY_S
                 self._sweep()
 
-    def _work(self, jobs: Round) -> None:
-        for name, steps in jobs:
-            if name not in self._runners:
-                self._runners[name] = StreamRunner(name, self._shared)
-            runner = self._runners[name]
+    def _work(self, work: Round) -> None:
+        for key, steps in work:
+            if key not in self._runners:
+                self._runners[key] = StreamRunner(key, self._shared)
+            runner = self._runners[key]
             runner.run(steps)
             self._collect(runner)
         self._reply(frees_slot=True)
@@ -68,7 +69,7 @@ class WorkerLoop:
                 self._collect(runner)
             elif not runner.busy and now > runner.describe_at + (_SWEEP_EVERY_S if runner.changed else 5.0):
                 self._collect(runner)
-        if self._reports or self._shared.disk.stored:
+        if self._reports or self._shared.clips.outcomes:
             self._reply()
 
     def _collect(self, runner: StreamRunner) -> None:
@@ -81,13 +82,11 @@ class WorkerLoop:
         if runner.can_go_on:
             self._wake()
         elif runner.is_closed:
-            del self._runners[runner.name]
+            del self._runners[runner.key]
 
     def _reply(self, frees_slot: bool = False) -> None:
-        stored = self._shared.disk.stored
-        self._connection.send(
-            Reply(self._reports, [stored.popleft() for _ in range(len(stored))], frees_slot)
-        )
+        clips = self._shared.clips.outcomes
+        self._connection.send(Reply(self._reports, [clips.popleft() for _ in range(len(clips))], frees_slot))
         self._reports = []
 
     def _wake(self) -> None:
@@ -108,7 +107,10 @@ def _main() -> None:
     sys.setswitchinterval(0.0002)
     for path in sys.argv[5:]:
         with contextlib.suppress(InputError, OSError):  # The front process tells of that.
-            prepare(Path(path), int(sys.argv[4]))
+            # If the streams of the given model will want the kernel, no frame should have to wait for it.
+            kernel = KernelLoader(StreamFormat.of(Model.load(path, max_bytes=int(sys.argv[4]))))
+            if kernel.is_due:
+                kernel.load()
     gc.freeze()
     try:
         WorkerLoop(connection, memoryview(area)).run()
@@ -117,7 +119,7 @@ def _main() -> None:
     except Exception:
         traceback.print_exc()
         os._exit(1)
-    os._exit(0)  # Without waiting for a refit or a training whose result nobody will take.
+    os._exit(0)  # Without waiting for a long step whose result nobody will take.
 
 
 if __name__ == "__main__":

@@ -20,7 +20,6 @@ def thinned(trace: Trace, rate_hz: float) -> Message:
     factor = math.ceil(max(rate_hz / (_POINTS_PER_S * trace.step_samples), n_steps / _POINTS_PER_MESSAGE))
     starts = np.arange(0, n_steps, factor)
     return {
-        "first_sample": trace.first_sample,
         "step_samples": trace.step_samples * factor,
         "rate_hz": rate_hz,
         "threshold": trace.threshold.tolist(),
@@ -29,7 +28,24 @@ def thinned(trace: Trace, rate_hz: float) -> Message:
     }
 
 
-class RecentPeak:
+class Gauges:
+    """For each window, the latest score, its threshold and its recent peak."""
+
+    def __init__(self) -> None:
+        self.statistic: tuple[float, ...] = ()
+        self.threshold: tuple[float, ...] = ()
+        self.peak: tuple[float, ...] = ()
+        self._recent = _RecentPeak()
+
+    def update(self, trace: Message) -> None:
+        rows = trace["statistic"]
+        self.statistic = tuple(
+            next((row for row in reversed(rows) if not math.isnan(row[0])), self.statistic)
+        )
+        self.threshold, self.peak = tuple(trace["threshold"]), self._recent.update(rows)
+
+
+class _RecentPeak:
     """The largest value in each window over the last minute at least, which no scrape can then miss."""
 
     def __init__(self) -> None:

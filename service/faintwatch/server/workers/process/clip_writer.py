@@ -1,11 +1,11 @@
-"""A worker's writing of clips and models, on a thread of its own so that a slow disk delays no alarm."""
+"""A worker's writing of clips, on a thread of its own so that a slow disk delays no alarm."""
 
 import importlib
 import shutil
 import traceback
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 from faintwatch import Model
 from faintwatch.detection import cancel
 from faintwatch.recordings.clips import write_clip
-from faintwatch.server.workers.messages import Stored
+from faintwatch.server.storage.space import free_bytes, reserve_bytes
+from faintwatch.server.workers.messages import ClipOutcome
 from faintwatch_client.wire import Message
 
 _MAX_WAITING_BYTES = 256 * 2**20
@@ -34,51 +35,47 @@ class Clip:
     event: Message
 
 
-class FileWriter:
-    """Outcomes appear in `stored`, and `wake` is called after each."""
+class ClipWriter:
+    """Each clip's outcome appears in `outcomes`, and `wake` is then called."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
-        self.stored: deque[Stored] = deque()
+        self.outcomes: deque[ClipOutcome] = deque()
         self._wake = wake
         self._thread = ThreadPoolExecutor(1, "disk")
         self._waiting: deque[int] = deque()
         # Or the first clip would do it, and slow the worker just when alarms are due.
         self._thread.submit(importlib.import_module, "scipy.io.wavfile")
 
-    def save_model(self, model: Model, path: Path) -> Future[bool]:
-        def write() -> int:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            model.save(path)
-            return 0
-
-        return self._thread.submit(self._attempt, Stored("model", path), write)
-
-    def save_clip(self, clip: Clip) -> None:
+    def save(self, clip: Clip) -> None:
         if sum(self._waiting.copy()) + clip.samples.nbytes > _MAX_WAITING_BYTES:
             why = "a clip was skipped, because they are coming faster than they can be written"
-            self._report(Stored("skipped clip", clip.folder, problem=why))
+            self._report(ClipOutcome(clip.folder, problem=why, was_skipped=True))
             return
         self._waiting.append(clip.samples.nbytes)
-        done = self._thread.submit(self._attempt, Stored("clip", clip.folder), lambda: _write(clip))
+        done = self._thread.submit(lambda: self._report(_attempt(clip)))
         done.add_done_callback(lambda _: self._waiting.popleft())
 
     def finish(self) -> None:
         self._thread.shutdown()
 
-    def _attempt(self, outcome: Stored, write: Callable[[], int]) -> bool:
-        try:
-            outcome = outcome._replace(n_bytes=write())
-        except Exception as error:
-            if not isinstance(error, OSError):
-                traceback.print_exc()
-            why = getattr(error, "strerror", None) or repr(error)
-            outcome = outcome._replace(problem=f"a {outcome.kind} cannot be written ({why})")
-        self._report(outcome)
-        return outcome.problem is None
-
-    def _report(self, outcome: Stored) -> None:
-        self.stored.append(outcome)
+    def _report(self, outcome: ClipOutcome) -> None:
+        self.outcomes.append(outcome)
         self._wake()
+
+
+def _attempt(clip: Clip) -> ClipOutcome:
+    state = clip.folder.parents[2]
+    try:
+        # The front process removes old clips to keep the whole reserve free, so a new one may dip into it.
+        if free_bytes(state) - 2 * clip.samples[clip.keep].nbytes < reserve_bytes(state) // 2:
+            why = "a clip cannot be written, as the disk's last free space is kept for the journal"
+            return ClipOutcome(clip.folder, problem=why)
+        return ClipOutcome(clip.folder, _write(clip))
+    except Exception as error:
+        if not isinstance(error, OSError):
+            traceback.print_exc()
+        why = getattr(error, "strerror", None) or repr(error)
+        return ClipOutcome(clip.folder, problem=f"a clip cannot be written ({why})")
 
 
 def _write(clip: Clip) -> int:

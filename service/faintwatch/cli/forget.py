@@ -1,0 +1,21 @@
+"""`faintwatch forget`."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from faintwatch.cli import asking, options
+from faintwatch.cli.terminal import show
+from faintwatch.settings import load_settings
+
+
+def command(
+    stream: Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)],
+    control: asking.Control = None,
+    key: options.Key = None,
+    server_key: options.ServerKey = None,
+    config: options.Config = None,
+) -> None:
+    """Retire a stream: it leaves status and metrics, and its saved models are deleted. Its events stay."""
+    settings = load_settings(config, control=control, key=key, server_key=server_key)
+    show(f"{asking.ask(settings, 'forget', stream=stream)['message']}.")
