@@ -12,11 +12,38 @@ groups:
           summary: "{{ $labels.stream }} had an event"
 
       - alert: FaintwatchStreamSilent
-        expr: max without (state) (faintwatch_stream_state{state="silent"}) == 1
+        expr: >
+          max without (state) (faintwatch_stream_state{state="silent"}) == 1
+          unless faintwatch_stream_ended == 1
         for: 1m
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.stream }} sends no samples"
+
+      - alert: FaintwatchStreamBlind
+        expr: faintwatch_blind_seconds > 0 and faintwatch_model_age_seconds
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.stream }} has searched nothing for {{ $value | humanizeDuration }}"
+
+      # A first training rightly takes a while. Lengthen this if a stream's train_for is longer.
+      - alert: FaintwatchStreamUntrained
+        expr: faintwatch_blind_seconds > 0 unless faintwatch_model_age_seconds
+        for: 30m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.stream }} has had no model for {{ $value | humanizeDuration }}"
+
+      # This also catches a stream that is blind only in spells, or that ends each time before it is noticed.
+      - alert: FaintwatchSamplesUnsearched
+        expr: >
+          sum without (cause) (rate(faintwatch_samples_unsearched_total[30m]))
+          > 0.25 * rate(faintwatch_samples_total[30m])
+        for: 35m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over a quarter of the samples of {{ $labels.stream }} go unsearched"
 
       - alert: FaintwatchSamplesLost
         expr: increase(faintwatch_samples_lost_total[5m]) > 0
@@ -32,17 +59,15 @@ groups:
           summary: 'Frames of {{ or $labels.stream "an unknown sender" }} are refused: {{ $labels.reason }}'
 
       - alert: FaintwatchSensorDegraded
-        expr: faintwatch_channel_healthy == 0
+        expr: faintwatch_channel_healthy == 0 unless ignoring (channel) faintwatch_stream_ended == 1
         for: 2m
         labels: {severity: warning}
         annotations:
           summary: "Channel {{ $labels.channel }} of {{ $labels.stream }} is left out"
 
-      # Samples rightly wait while their stream trains.
+      # Samples rightly wait while their stream's first model is fitted.
       - alert: FaintwatchFallingBehind
-        expr: >
-          faintwatch_queue_seconds > 10
-          unless ignoring (state) faintwatch_stream_state{state="training"} == 1
+        expr: faintwatch_queue_seconds > 10 and faintwatch_model_age_seconds
         for: 2m
         labels: {severity: warning}
         annotations:
@@ -61,6 +86,12 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "{{ $labels.instance }} cannot write to its state folder"
+
+      - alert: FaintwatchReloadFailed
+        expr: faintwatch_reload_failed == 1
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} refused its new settings, and runs on with the old"
 
       - alert: FaintwatchDown
         expr: up{job="faintwatch"} == 0 or absent(up{job="faintwatch"})

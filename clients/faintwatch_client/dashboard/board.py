@@ -22,7 +22,7 @@ _SPARKLINE_STREAMS = 12
 _SERVER_STATES = {"server_silent": "silent", "server_refused": "refused", "server_back": "up"}
 _STATUS_FIELDS = (
     *("state", "progress", "channels", "channel_names", "rate_hz", "is_complex", "samples_lost"),
-    *("frames_rejected", "events", "level_db", "model"),
+    *("frames_rejected", "events", "level_db", "model", "blind_cause", "refusal", "tracking"),
 )
 
 _log = logging.getLogger("faintwatch_client")
@@ -32,6 +32,8 @@ _log = logging.getLogger("faintwatch_client")
 class _Stream:
     status: Message = field(default_factory=dict)
     status_at: float = field(default_factory=time.monotonic)
+    listed_in: Message = field(default_factory=dict)
+    """The server's latest heartbeat when the stream was last listed."""
     alarm_at: float = -math.inf
     loss_at: float = -math.inf
     trace: TraceBuffer = field(default_factory=TraceBuffer)
@@ -101,7 +103,7 @@ class Board:
         server = self._servers[place]
         if message["type"] == "heartbeat":
             server.state, server.heartbeat, server.heard_at = "up", message, now
-            for name in [name for name, s in server.streams.items() if now - s.status_at > _FORGET_AFTER_S]:
+            for name in [name for name, s in server.streams.items() if _is_gone(s, message, now)]:
                 del server.streams[name]
             return
         if message["type"] == "notice":
@@ -119,9 +121,12 @@ class Board:
             last_frame_ns = message.get("last_frame_ns")
             status = {key: _plain(message[key]) for key in _STATUS_FIELDS if message.get(key) is not None}
             status["quiet_s"] = last_frame_ns and (message["time_ns"] - last_frame_ns) / 1e9
+            blind_since_ns = message.get("blind_since_ns")
+            status["blind_s"] = blind_since_ns and (message["time_ns"] - blind_since_ns) / 1e9
+            status["samples_unsearched"] = sum(dict(message.get("samples_unsearched") or {}).values())
             if message["state"] in ("silent", "watching") and message.get("ended"):
                 status["state"] = "ended"
-            stream.status, stream.status_at = status, now
+            stream.status, stream.status_at, stream.listed_in = status, now, server.heartbeat
         elif message["type"] == "trace":
             stream.trace.add(message)
         else:
@@ -137,12 +142,21 @@ def event_view(place: int, event: Message) -> Message:
     """An event message for the page. Sample numbers go as text, since JavaScript rounds those past 2^53."""
     shown = ("id", "seq", "stream", "state", "excess_db", "window_s", "band_hz", "signature", "model")
     start, stop = event["start_sample"], event["stop_sample"]
-    return {key: _plain(event.get(key)) for key in (*shown, "interrupted")} | {
+    return {key: _plain(event.get(key)) for key in (*shown, "interrupted", "chance_per_hour")} | {
         "server": place,
         "time_s": event["time_ns"] / 1e9,
         "duration_s": None if stop is None else (stop - start) / event["rate_hz"],
         "samples": f"{start} to {'…' if stop is None else stop}, peak at {event['peak_sample']}",
     }
+
+
+def _is_gone(stream: _Stream, heartbeat: Message, now: float) -> bool:
+    """A server that stops listing a stream has forgotten it. One that has restarted may yet hear from it."""
+    before = stream.listed_in
+    is_same_run = "run" in before and before["run"] == heartbeat.get("run")
+    if is_same_run and heartbeat["uptime_s"] - before["uptime_s"] > _STATUS_LATE_S / 2:
+        return True
+    return now - stream.status_at > _FORGET_AFTER_S
 
 
 def _server_view(server: _Server, now: float) -> Message:

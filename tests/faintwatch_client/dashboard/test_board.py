@@ -91,6 +91,16 @@ def test_a_stream_is_never_shown_as_well_on_old_news(clock):
     assert take("heartbeat") == []
 
 
+def test_a_stream_that_its_server_has_forgotten_goes(clock):
+    board, shown = Board(["s"]), []
+    for uptime_s in (0, 2, 8):
+        board.take({"server": "s", "type": "heartbeat", "stream": "", "run": "r", "uptime_s": uptime_s})
+        if not uptime_s:
+            board.take({"server": "s", "type": "status", "stream": "a", "state": "silent"})
+        shown.append(len(board.snapshot()["streams"]))
+    assert shown == [1, 1, 0]
+
+
 def test_odd_messages_leave_a_snapshot_that_is_json():
     board = Board(["s"])
     for fields in [

@@ -1,5 +1,6 @@
 """The page in a real browser, against a mock server. tests/qualification has it against real ones."""
 
+import time
 import urllib.parse
 
 import pytest
@@ -27,6 +28,29 @@ def test_text_from_the_server_stays_text(browser, dashboard, server, status):
         for part in ("#warnings", "#channels", "#notices", "#alarms", "#event-facts"):
             expect(page.locator(part)).to_contain_text(MARKUP)
         expect(page.locator("main img, dialog img, #banner img, b")).to_have_count(0)
+
+
+def test_a_stream_that_is_blind_too_long_is_the_headline(browser, dashboard, status):
+    def blind(stream, state, cause, seconds, **fields):
+        now_ns = time.time_ns()
+        status(
+            stream,
+            state,
+            blind_cause=cause,
+            time_ns=now_ns,
+            blind_since_ns=now_ns - seconds * 10**9,
+            **fields,
+        )
+
+    blind("new", "training", "training", 20)
+    blind("wide", "degraded", "refused", 30, refusal=MARKUP)
+    with visit(browser, dashboard.url) as page:
+        expect(page.locator("#headline")).to_have_text("1 stream blind")
+        expect(page.locator("#warnings")).to_have_text(
+            f"wide has been blind for 30 s: its frames are refused ({MARKUP})."
+        )
+        blind("new", "training", "training", 3600)
+        expect(page.locator("#headline")).to_have_text("2 streams blind")
 
 
 def test_history_is_paged_and_filtered(browser, dashboard, server, status):

@@ -36,8 +36,9 @@ function showFacts(event) {
   const facts = {
     "Onset, local time": moment(event.time_s),
     "Onset, UTC": new Date(event.time_s * 1e3).toISOString().replace("T", " ").replace("Z", ""),
-    Duration: event.interrupted ? `${length}, then the server stopped` : length,
+    Duration: event.interrupted ? `${length}, then it was interrupted` : length,
     "Peak over background": decibels(event.excess_db),
+    "By chance": event.chance_per_hour != null && `${figure(event.chance_per_hour)} per hour`,
     "Strongest in": event.band_hz?.map(hertz).join(" to "),
     "Best window": duration(event.window_s),
     Signature: event.signature,

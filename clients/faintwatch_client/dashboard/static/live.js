@@ -84,6 +84,8 @@ function showFacts(stream) {
     stream.rate_hz && `${hertz(stream.rate_hz)}${stream.is_complex ? " complex" : ""}`,
     count(stream.events ?? 0, "event"),
     `${count(stream.samples_lost, "sample")} lost`,
+    stream.samples_unsearched && `${stream.samples_unsearched.toLocaleString("en")} unsearched`,
+    stream.tracking?.length && `tracking ${stream.tracking.join(", ")}`,
     stream.frames_rejected && `${count(stream.frames_rejected, "frame")} refused`,
     stream.level_db != null && `background ${decibels(stream.level_db)} since training`,
   ];

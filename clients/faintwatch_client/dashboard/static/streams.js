@@ -29,9 +29,32 @@ export function faults(stream) {
   return names(named.filter((_, index) => stream.channels[index] !== "ok"));
 }
 
+const CAUSES = {
+  refused: "its frames are refused",
+  training: "it has no model yet",
+  stalled: "its worker does not answer",
+  empty: "its frames hold no samples",
+  gap: "its samples are constant or not finite",
+  fault: "its channels are faulty",
+  edge: "its samples come in pieces that are too short",
+  overload: "the server drops its samples",
+  failure: "its detector keeps failing",
+};
+// As the shipped alert does, allow a first training this long. Silence has a warning of its own.
+const TRAINING_S = 1800;
+
+// Why a stream finds nothing, if that needs attention.
+export function blindness({ state, blind_cause, blind_s, refusal }) {
+  if (!blind_cause || ["silent", "unknown"].includes(state)) return "";
+  if (blind_cause === "training" && blind_s < TRAINING_S) return "";
+  const why = CAUSES[blind_cause] ?? blind_cause;
+  return `for ${ago(blind_s)}: ${why}${blind_cause === "refused" ? ` (${refusal})` : ""}`;
+}
+
 function detail(stream) {
   if (stream.state === "unknown") return "No word from its server";
   if (stream.state === "silent" && stream.quiet_s) return `No samples for ${ago(stream.quiet_s)}`;
+  if (blindness(stream)) return `Blind ${blindness(stream)}`;
   const good = stream.channels.filter((health) => health === "ok").length;
   return `${good}/${stream.channels.length} channels ok · ${count(stream.samples_lost, "sample")} lost`;
 }
@@ -94,7 +117,7 @@ function select(streams) {
 
 // Returns the stream to plot. Lasting trouble goes first; an alarm is too brief to move a tile.
 export function showStreams(streams, onChoose) {
-  const rank = (stream) => ({ silent: 0, degraded: 1 })[stream.state] ?? 2;
+  const rank = (stream) => (blindness(stream) ? 0 : ({ silent: 0, degraded: 1 }[stream.state] ?? 2));
   const sorted = streams.toSorted((a, b) => rank(a) - rank(b) || byName(a.label, b.label));
   const selected = select(sorted);
   const many = streams.length > FEW;

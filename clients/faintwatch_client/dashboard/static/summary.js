@@ -2,7 +2,7 @@
 
 import { $, element, icon, reconcile, setState, setText, span } from "./dom.js";
 import { ago, count, names } from "./format.js";
-import { STATES, faults, shownState } from "./streams.js";
+import { STATES, blindness, faults, shownState } from "./streams.js";
 
 const MOST_WARNINGS = 4;
 
@@ -32,8 +32,9 @@ function streamWarnings(streams) {
       (s) => `is silent: no samples${since(s)}`,
       "Silent, with no samples coming",
     ),
+    ...about(streams.filter(blindness), (s) => `has been blind ${blindness(s)}`, "Blind, and finding nothing"),
     ...about(
-      streams.filter((s) => s.state === "degraded"),
+      streams.filter((s) => s.state === "degraded" && !blindness(s)),
       (s) => `is degraded: ${faults(s) || "see the notices"}`,
       "Degraded",
     ),
@@ -62,6 +63,8 @@ function headline({ servers, streams }, warnings) {
   if (alarms.length) return ["alarm", `Alarm on ${names(alarms.map((stream) => stream.label))}`];
   if (away.length) return ["silent", `${away.length} of ${servers.length} servers silent`];
   if (having("silent")) return ["silent", `${count(having("silent"), "stream")} silent`];
+  const blind = streams.filter(blindness);
+  if (blind.length) return ["degraded", `${count(blind.length, "stream")} blind`];
   if (warnings.length) return ["degraded", "Needs attention"];
   if (servers.some((server) => server.state === "waiting")) return ["unknown", "Waiting for the server…"];
   if (having("ended") === streams.length) return ["ended", "No stream is running"];
