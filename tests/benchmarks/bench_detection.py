@@ -85,7 +85,7 @@ def count_alarms(read):
     """Train on 400 s from `read`, and count each detector's alarms at each rate on what follows."""
     training, counts = read(400 * STREAM_RATE_HZ), Counter()
     model = faintwatch.train(training, STREAM_RATE_HZ)
-    detectors = {rate: faintwatch.Detector(replace(model, false_alarms_per_hour=rate)) for rate in HOURS}
+    detectors = {rate: faintwatch.Detector(model.with_false_alarms(rate)) for rate in HOURS}
     triggers = sta_lta.Triggers(training, STREAM_RATE_HZ)
     for tenth in range(10 * max(HOURS.values())):
         x = read(360 * STREAM_RATE_HZ)
@@ -120,6 +120,9 @@ def false_alarms(seed):
 def hard_cases(seed):
     for scene in scenes.hard_cases(seed):
         compare(scene, scene.train())
+    if "FAINTWATCH_DATA" in os.environ:
+        wind = scenes.recorded_wind(Path(os.environ["FAINTWATCH_DATA"]))
+        compare(wind, wind.train(band_hz=wind.band_hz))
 
 
 def recovery(seed):

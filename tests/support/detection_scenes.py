@@ -95,6 +95,13 @@ def seismic(data):
     return Scene("Seismic", rate_hz, training, background, 48 * [arrival], 100, 1300, (0.8, 3.0))
 
 
+def recorded_wind(data):
+    """Infrasound: mostly calm to train on and windy to listen in, with a recorded arrival."""
+    x = np.array([trace.data for trace in obspy.read(data / "infrasound/*.SAC").sort()], np.float32).T
+    arrival = _excerpt(x.astype(float), 100.0, 817.5, 5)
+    return Scene("Recorded wind", 100.0, x[:41_500], x[92_000:], 48 * [arrival], 400, 4800, (1.0, 5.0))
+
+
 def wander(rng, shape, samples):
     """Unit Gaussian columns that each take about `samples` to change."""
     knots = rng.standard_normal((shape[0] // samples + 2, shape[1]))
@@ -102,7 +109,7 @@ def wander(rng, shape, samples):
     return smooth[: shape[0]]
 
 
-def _circling(rng, shape, degrees_per_s):
+def circling(rng, shape, degrees_per_s):
     """Unit-power noise from a distant source that goes round a ring of sensors 4 samples across."""
     n_samples, channels, fineness = *shape, 16
     time = np.arange(n_samples)[:, np.newaxis]
@@ -135,10 +142,11 @@ def hard_cases(seed):
     steady = array.read(TRAINING + 52 * 20 * WINDOW)
     gusts = 10 ** (6 * wander(rng, steady.shape, 500) / 20) * rng.standard_normal(steady.shape)
     backgrounds = {
-        "Four interferers, all still": steady + _circling(rng, steady.shape, 0) / np.sqrt(3),
-        "One moves at 0.1 degrees/s": steady + _circling(rng, steady.shape, 0.1) / np.sqrt(3),
-        "One moves at 10 degrees/s": steady + _circling(rng, steady.shape, 10) / np.sqrt(3),
+        "Four interferers, all still": steady + circling(rng, steady.shape, 0) / np.sqrt(3),
+        "One moves at 0.1 degrees/s": steady + circling(rng, steady.shape, 0.1) / np.sqrt(3),
+        "One moves at 10 degrees/s": steady + circling(rng, steady.shape, 10) / np.sqrt(3),
         "Independent noise only": rng.standard_normal(steady.shape),
+        "Swells of 3 dB RMS": steady * 10 ** (3 * wander(rng, (len(steady), 1), 1000) / 20),
         "Wind": steady + gusts / gusts.std(),
     }
     return [

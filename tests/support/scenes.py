@@ -82,3 +82,10 @@ def bursts_from(path, n_samples=WINDOW):
         return np.stack([np.convolve(source, taps) for taps in path.coefficients[:, :, 0].T], axis=1)
 
     return burst
+
+
+def source(n_samples, which=2):
+    """A steady sound from one further place, as loud as the background."""
+    scene, silent = array(9), array(9)
+    scene.add_burst(0, n_samples, 0, source=which)
+    return scene.read(n_samples) - silent.read(n_samples)

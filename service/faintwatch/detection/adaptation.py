@@ -13,12 +13,13 @@ import numpy as np
 from faintwatch.detection.channels import NEVER
 from faintwatch.detection.filtering import decibels, joined
 from faintwatch.detection.gathering import Gathering
-from faintwatch.detection.pipeline import POSTPONED_WINDOWS, Pipeline
+from faintwatch.detection.pipeline import POSTPONED_WINDOWS, Pipeline, Trial
 from faintwatch.detection.reporter import Reporter
 from faintwatch.detection.search import Search
 from faintwatch.detection.startup import plain_level_db, settling_cells
 from faintwatch.detection.weather import Weather, starting_spread, trial_sensitivity
 from faintwatch.model.model import Model
+from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.level import memory_cells
 from faintwatch.statistic.spread import follow_spread
 from faintwatch.statistic.suite import LONG
@@ -38,12 +39,18 @@ _REVIEW_SAMPLES, _REVIEW_S = 1 << 17, (5.0, 10.0)
 _QUICK_REVIEW_S, _QUICK_REVIEW_WINDOWS = 0.5, 32
 _RESTLESS_RATIO = 2.0
 # A remembered background is back if its filter's level is this near what it was, and it hears this much more.
-_MOST_REMEMBERED, _SAME_DB, _BETTER_DB = 4, 1.5, 1.0
+_MOST_REMEMBERED, _SAME_DB, _BETTER_DB = 4, 1.5, 0.3
 
 
 class Background(NamedTuple):
     model: Model
     level_db: float
+
+
+def _merit_db(trial: Trial, scales: Array) -> float:
+    """By the scatter that theory gives, as a short trial cannot measure a difference of a decibel."""
+    suite = trial.filter.suite(trial.filter.model.calibration.spread.weights)
+    return trial_sensitivity(trial, scales).contrast_db - decibels(suite.deviation[LONG, 0, 0])
 
 
 class Adaptation:
@@ -163,7 +170,11 @@ class Adaptation:
         is_raised = self._raised_since is not None and clock - self._raised_since >= self._quick_cells // 2
         ratio = pipeline.thresholds.spread.variance_ratio[LONG, 0, 0]
         is_restless = is_raised or pipeline.troubles > self._troubles + 1
-        is_restless |= is_regular and (ratio > _RESTLESS_RATIO or pipeline.troubles > self._troubles)
+        is_restless |= is_regular and (
+            bool(pipeline.front.filter.tracking)
+            or ratio > _RESTLESS_RATIO
+            or pipeline.troubles > self._troubles
+        )
         self._troubles = pipeline.troubles if is_regular or is_restless else self._troubles
         is_due = is_regular or is_restless or self._weather.is_undecided
         if is_due and (self._recognise(search) or self._weather.review(is_restless, level_db)):
@@ -199,12 +210,12 @@ class Adaptation:
             pipeline.model, pipeline.channels.active, pipeline.front.filter.tracking, cells
         )
         scales = current.filter.design.channel_scales
-        to_beat_db = trial_sensitivity(current, scales).contrast_db + _BETTER_DB
+        to_beat_db = _merit_db(current, scales) + _BETTER_DB
         for known in self._remembered:
             if not set(pipeline.channels.active) <= set(known.model.active):
                 continue
             trial = pipeline.trial(known.model, pipeline.channels.active, None, cells)
-            if not trial.pieces or trial_sensitivity(trial, scales).contrast_db < to_beat_db:
+            if not trial.pieces or _merit_db(trial, scales) < to_beat_db:
                 continue
             weights = trial.filter.suite(known.model.calibration.spread.weights).weights[0]
             level_db = decibels(weights @ joined(trial.pieces).mean(axis=1) / pipeline.front.power)

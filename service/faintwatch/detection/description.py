@@ -60,11 +60,13 @@ def _is_recovery(
         return False
     dip_cells = max(round(_DIP_S * layout.rate_hz / layout.cell_samples), _DIP_WINDOWS * shortest)
     is_opening = opening_level is not None and onset.start < dip_cells
+    before = baseline.reference[peak.window, test]
+    usual = max(1.0, opening_level or 1.0) if is_opening else 1.0
+    if is_opening and is_fading_in and before * (1 + peak.rise) < usual:
+        return True
     # At the very start there is no input before the rise to compare with.
     if not (is_opening if rise is None else np.median(rise.ratios) > (1 + peak.rise) ** 0.4):
         return False
-    before = baseline.reference[peak.window, test]
-    usual = max(1.0, opening_level or 1.0) if is_opening else 1.0
     limit = usual * (1 + min(thresholds.rise[LONG, peak.window, test], 1))
     if is_opening and is_fading_in:
         return bool(before * (1 + peak.rise) < _FADE_OVERSHOOT * usual)

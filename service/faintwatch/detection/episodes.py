@@ -28,8 +28,10 @@ _LEAST_HOLDOFF, _MOST_HOLDOFF = 2, 6
 _SPENT = 0.005
 # Or to this share, if a quarter of its length then takes off less than this.
 _LEVELLED, _STILL_FALLING = 0.1, 0.6
-# It is steady if it keeps this share of its peak after this many shortest windows.
-_STEADY, _STEADY_WINDOWS = 0.3, 16
+# It is steady while it keeps this share of its peak.
+_STEADY = 0.2
+# What follows an event is the background once it has been level for this many shortest windows.
+_LEVEL_WINDOWS = 16
 # A longer window may pick up the fading end of an episode. That is no event unless it scores this much.
 _TAIL_SCORE = 3.0
 _MOST_NESTED = 3
@@ -141,10 +143,7 @@ class Episodes:
             self.suite.weights[test] @ (onset.baseline.level / older.baseline.level)
         )
         left = before / older.baseline.reference[older.peak.window, test] - 1
-        is_steady = (
-            left > _STEADY * older.peak.rise
-            and older.stop - older.start >= _STEADY_WINDOWS * self._windows[0]
-        )
+        is_steady = left > _STEADY * older.peak.rise
         has_paused = edge - older.stop >= self._windows[0] and left < older.baseline.threshold[window, test]
         if has_paused:
             self._close(older)
@@ -168,7 +167,7 @@ class Episodes:
             self.end_event(episode, stop)
         elif (
             not episode.is_event
-            and (levelled := self._levelled(episode, _STEADY_WINDOWS * self._windows[0])) is not None
+            and (levelled := self._levelled(episode, _LEVEL_WINDOWS * self._windows[0])) is not None
             and levelled < 1
         ):
             # What is left is small and no longer fading, so it is the background.

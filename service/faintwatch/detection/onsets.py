@@ -25,8 +25,11 @@ _CLEAR_DEVIATIONS, _PAST_WINDOWS, _LEAST_CLEAR = 5.5, 32, math.log(10**0.2)
 # with the weight of this many windows.
 _LEAST_SCATTER, _UNKNOWN_SCATTER, _PRIOR_WINDOWS = 0.15, 0.3, 5
 _MOST_FALL = math.log(2)
-# Only this many of the shortest windows can call a rise sharp. For the others it must pass the last crest.
-_SHARP_WINDOWS = 2
+# Only this many of the shortest windows can call a rise sharp, from this size on. Any other must pass the
+# last crest.
+_SHARP_WINDOWS, _SHARP_RISE = 2, math.log(10**0.6)
+# An event that has just grown by this much from one window to the next is still building up.
+_BUILDING = 1.6
 # Anything this far under the peak is the filter's ringing, as far as the onset is concerned.
 _RINGING = 0.03
 _RISE_AT_GAP = 3.0
@@ -114,18 +117,33 @@ class Onsets:
     def _is_clear(self, peak: Peak, floor: int) -> bool:
         cells = self._windows[peak.window]
         last = peak.end - cells - guard_cells(cells)
-        count = min(_PAST_WINDOWS, (last - floor) // cells)
-        past = self._values(peak.test, last - count * cells, last).reshape(count, cells).mean(axis=1) + 1e-30
+        values = self._values(peak.test, max(floor, last - _PAST_WINDOWS * cells), last) + 1e-30
+        past = values[len(values) % cells :].reshape(-1, cells).mean(axis=1)
         steps = np.log(2 * past[2:] / (past[1:-1] + past[:-2]))
         # A coda's steady fall is no scatter, and a rise counts from where the coda would have been.
-        fall = float(np.clip(-np.median(steps), 0, _MOST_FALL)) if len(steps) else 0.0
-        steps = np.maximum(steps + fall, -np.max(steps + fall, initial=0))
+        trend = float(np.clip(-np.median(steps), 0, _MOST_FALL)) if len(steps) else 0.0
+        rise = math.log1p(peak.rise) + (float(np.clip(-steps[-2:].max(), 0, trend)) if len(steps) else 0.0)
+        steps = np.maximum(steps + trend, -np.max(steps + trend, initial=0))
         prior = max(_LEAST_SCATTER**2, self._quick_variance(peak.test, floor, last) / cells)
         scatter = math.sqrt((steps @ steps + _PRIOR_WINDOWS * prior) / (len(steps) + _PRIOR_WINDOWS))
-        if math.log1p(peak.rise) + fall < max(_LEAST_CLEAR, _CLEAR_DEVIATIONS * scatter):
+        if rise < max(_LEAST_CLEAR, _CLEAR_DEVIATIONS * scatter):
             return False
         is_sharp = peak.window < _SHARP_WINDOWS
-        return bool(is_sharp or (1 + peak.rise) * past[-2:].mean() > math.exp(_LEAST_CLEAR) * past[-8:].max())
+        bins = self._suite.layout.group_bins
+        # A narrow band scatters more than a few windows can show.
+        if (
+            is_sharp
+            and rise > _SHARP_RISE * (bins[0] / bins[self._suite.groups[peak.test]]) ** 0.3 + 2 * scatter
+        ):
+            return True
+        # A lesser or slower rise may be the event wavering, or still building up.
+        sums = np.concatenate([[0], np.cumsum(values)])
+        crest = np.max(sums[cells:] - sums[:-cells]) / cells
+        is_building = not is_sharp and past[-1] > _BUILDING * past[-2:][0]
+        return bool(
+            (1 + peak.rise) * past[-2:].mean() > math.exp(max(_LEAST_CLEAR, 3 * scatter)) * crest
+            and not is_building
+        )
 
     def _best(self, scores: Scores, floor: int | None) -> tuple[Peak | None, float, Array]:
         """The highest score that counts, the reference behind it, and the largest rises."""
@@ -184,15 +202,9 @@ class Onsets:
         is_growing = (
             4 * (now - start) >= 5 * shortest and values[middle:].mean() > 1.6 * values[low:middle].mean()
         )
-        return Onset(
-            max(earliest, min(start - shortest // 2, trigger - shortest)),
-            start,
-            first + high,
-            peak,
-            rises,
-            self._baseline(start, floor, peak, reference),
-            bool(is_growing),
-        )
+        foot = max(earliest, min(start - shortest // 2, trigger - shortest))
+        baseline = self._baseline(min(start, foot + shortest // 2), floor, peak, reference)
+        return Onset(foot, start, first + high, peak, rises, baseline, bool(is_growing))
 
     def _baseline(self, start: int, floor: int | None, peak: Peak, reference: float) -> Baseline:
         thresholds, level = self._thresholds, self._reference.level.copy()

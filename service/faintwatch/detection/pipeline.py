@@ -305,7 +305,10 @@ class Pipeline:
         start_cell = search.reference.cell(onset.start)
         if verdict.kind == "recovery":
             self._is_fading_in = True
+            before = search.reference.level
             search.recover(onset)
+            if self._opening_level:
+                self._opening_level *= float(np.mean(before / search.reference.level))
             power = self.front.input_power(max(start_cell, search.cell - self._shortest), search.cell)
             if not self.front.filter.tracking and self.front.power < 1:
                 self.front.power = max(self.front.power, power) if power < 10 ** (-FAR_DB / 10) else 1.0

@@ -48,7 +48,9 @@ def score(means: Means, thresholds: Thresholds, use_long: bool) -> Scores:
         return Scores(means, None, best)
     long = means.window - 1
     long *= to_long
-    long *= means.recent < agreement
+    # A narrow band agrees by chance too often, so the whole band must as well.
+    agrees = means.recent < agreement
+    long *= agrees & agrees[0]
     layout = thresholds.suite.layout
     if means.support_cells.min() < 0.9 * memory_cells(layout):
         support = np.where(

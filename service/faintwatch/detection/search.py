@@ -52,8 +52,8 @@ class Search:
         """The long level is itself raised, so the thresholds do not describe the background."""
         layout = reference.layout
         self._shortest = layout.window_cells[0]
-        real_values = layout.cell_samples * layout.band_share * (2 if layout.is_complex else 1)
-        self._spacing = min(6 * self._shortest, round(_LEAST_SPACING_SAMPLES / real_values))
+        independent = layout.cell_samples * layout.band_share
+        self._spacing = min(6 * self._shortest, round(_LEAST_SPACING_SAMPLES / independent))
         self.set_thresholds(thresholds)
 
     def set_thresholds(self, thresholds: Thresholds) -> None:

@@ -91,7 +91,9 @@ class Weather:
         has_won_twice, self._leader = winner == self._leader, winner
         if winner == running or not trials[winner].pieces:
             self._leader, self._failures = running, self._failures + 1
-            self._skips = min(2 ** (self._failures - 1) - 1, 1 if running else _LONGEST_BACKOFF)
+            self._skips = min(
+                2 ** (self._failures - 1) - 1, _LONGEST_BACKOFF // 8 if running else _LONGEST_BACKOFF
+            )
         elif has_won_twice:
             self._reporter.tracking(trials[winner].pieces[-1].stop * pipeline.layout.cell_samples, winner)
             pipeline.switch(trials[winner], starting_spread(trials[winner]))

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from faintwatch.design.background import estimate_covariance, typical_run, widen
+from faintwatch.design.background import estimate_covariance, runs, widen
 from faintwatch.design.prediction import whitening_filter
 from faintwatch.errors import InputError
 from faintwatch.polymat.matrix import Array, hermitian
@@ -21,7 +21,7 @@ _WORTH_LEAVING = 1.3
 _BATCH_SAMPLES = 1 << 16
 # A mix is sought among the first of the samples, and with delays of up to this many.
 _MIX_SAMPLES, _MIX_LAGS, _MIX_COST = 1 << 16, 512, 1 << 19
-_MOST_COMPARED = 64
+_MOST_COMPARED, _MIX_TERMS = 64, 256
 # What is left of a mix is within this many times the rounding error, and this far under any real direction.
 _ROUNDING, _MIX_CONTRAST = 4.0, 30.0
 _SEGMENTS, _WANDER_DB, _WANDER_CONTRAST, _COHERENT = 24, 0.7, 2.5, 0.5
@@ -104,29 +104,42 @@ def _mix(raw: Array, x: Array, present: Array) -> int | None:
     power = np.mean(np.abs(rows) ** 2, axis=0) + 1e-300
     rounding = _rounding_power(raw[present][: 1 << 14]) * (2 if x.dtype.kind == "c" else 1)
     rows = (rows - rows.mean(axis=0)) / np.sqrt(power)
-    residuals = [(rows.T @ rows.conj() / len(rows), _ROUNDING * rounding / power + 1e-11)]
-    order = min(_MIX_LAGS, _MIX_COST // channels**3, len(rows) // 16 // channels, typical_run(present) // 16)
-    if order >= 8 and channels > 2:
-        # Of the differences, so that a channel that drifts far does not seem easy to predict.
-        steps, is_step = np.diff(x, axis=0), present[1:] & present[:-1]
-        step_power = np.mean(np.abs(steps[is_step]).astype(float) ** 2, axis=0) + 1e-300
-        lags = (
-            estimate_covariance(steps / np.sqrt(step_power), is_step, order)
-            .truncate(0, order)
-            .coefficients.copy()
-        )
-        lags[0] += 1e-11 * np.eye(channels)
-        first = whitening_filter(lags)[0]
-        residuals.append((np.linalg.inv(hermitian(first) @ first), _ROUNDING * rounding / step_power + 1e-7))
-    for residual, limits in residuals:
-        values, vectors = np.linalg.eigh(residual)
-        weights = np.abs(vectors[:, 0]) ** 2
-        is_rounding = values[0] < weights @ limits
-        is_apart = _MIX_CONTRAST * values[0] < values[channels // 2] and channels > 2
-        if is_rounding and (is_apart or values[0] < 1e-11):
-            # A mix weighs more than any of its parts. Of two copies, the later one goes.
-            return int(np.flatnonzero(weights > 0.9 * weights.max())[-1])
-    return None
+    values, vectors = np.linalg.eigh(rows.T @ rows.conj() / len(rows))
+    weights = np.abs(vectors[:, 0]) ** 2
+    is_apart = _MIX_CONTRAST * values[0] < values[channels // 2] and channels > 2
+    if values[0] < 1e-11 or (is_apart and values[0] < _ROUNDING * weights @ (rounding / power)):
+        # A mix weighs more than any of its parts. Of two copies, the later one goes.
+        return int(np.flatnonzero(weights > 0.9 * weights.max())[-1])
+    return _delayed_mix(x, present, rounding) if channels > 2 else None
+
+
+def _delayed_mix(x: Array, present: Array, rounding: Array) -> int | None:
+    """A column that the past of the others gives to within its `rounding` power."""
+    channels, (start, stop) = x.shape[1], max(runs(present), key=lambda span: span[1] - span[0])
+    order = min(_MIX_LAGS, _MIX_COST // channels**3, (stop - start) // 16 // channels)
+    if order < 8:
+        return None
+    # Of the differences, so that a channel that drifts far does not seem easy to predict.
+    steps = np.diff(x[start:stop].astype(np.result_type(x, float)), axis=0)
+    scales = np.sqrt(np.mean(np.abs(steps) ** 2, axis=0)) + 1e-300
+    steps /= scales
+    lags = estimate_covariance(steps, np.ones(len(steps), bool), order).truncate(0, order).coefficients.copy()
+    lags[0] += 1e-11 * np.eye(channels)
+    whitener = whitening_filter(lags)
+    errors = np.linalg.solve(whitener[0], whitener)
+    powers = np.sum(np.abs(np.linalg.inv(whitener[0])) ** 2, axis=1)
+    suspect = int(powers.argmin())
+    if _MIX_CONTRAST * powers[suspect] > np.median(powers):
+        return None
+    # That estimate is too rough to tell rounding from noise, so its largest terms are fitted again, exactly.
+    sizes = np.abs(errors[1:, suspect])
+    sizes[:, suspect] = 0
+    delays, sources = np.unravel_index(np.argsort(sizes, axis=None)[-_MIX_TERMS:], sizes.shape)
+    rows = np.arange(order, min(len(steps), order + 16 * _MIX_TERMS))
+    terms = steps[rows[:, np.newaxis] - delays - 1, sources]
+    left = steps[rows, suspect] - terms @ np.linalg.lstsq(terms, steps[rows, suspect], rcond=None)[0]
+    is_rounding = np.mean(np.abs(left) ** 2) < 2 * _ROUNDING * np.max(rounding / scales**2)
+    return suspect if is_rounding and len(rows) > 2 * len(delays) else None
 
 
 def _gain_controlled(x: Array, present: Array) -> int | None:
