@@ -97,8 +97,8 @@ def main():
     for name in CASES:
         (ours, our_others), (theirs, their_others) = scan(data, name), trigger(data, name)
         print(
-            f"{name}: {ours} of {len(known_spans(data, name))} have their own onset, with {our_others} others; "
-            f"baseline, coincidence trigger: {theirs}, with {their_others} others",
+            f"{name}: {ours} of {len(known_spans(data, name))} have their own onset, with {our_others} "
+            f"others; baseline, coincidence trigger: {theirs}, with {their_others} others",
             flush=True,
         )
 

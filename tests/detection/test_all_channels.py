@@ -96,7 +96,7 @@ def test_a_source_is_not_blamed_on_the_sensors_that_hear_it_best(way):
     x = rng.standard_normal((40_000, 2)) @ [[3, 0.3, 2, 0.2], [1, -0.2, -2, 0.4]] + 0.1 * rng.standard_normal(
         (40_000, 4)
     )
-    trained, onsets = faintwatch.train(x[:20_000], 1000.0, taps=16), range(21_000, 39_000, 1000)
+    trained, onsets = faintwatch.train(x[:20_000], 1000.0, [0.04], taps=16), range(21_000, 39_000, 1000)
     for at in onsets:
         x[at : at + 40] += 3 * rng.standard_normal((40, 1)) * way
     updates = run(trained, x[20_000:])

@@ -99,6 +99,12 @@ class Adaptation:
         )
         return min(self._next_review, lasting if lasting > self._last_review else NEVER)
 
+    @property
+    def is_changing(self) -> bool:
+        """Whether the background is no longer the model's, and is being learned or soon will be."""
+        search = self._pipeline.search
+        return self.is_learning or bool(search and search.is_wary)
+
     def may_fit_within(self, cells: int) -> bool:
         return (
             not self._defer_fits

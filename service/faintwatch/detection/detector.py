@@ -176,7 +176,7 @@ class Detector:
         swells = ("swells",) if pipeline.thresholds.is_swelling else ()
         return Health(
             in_event=any(episode.is_event and episode.announced_by is not None for episode in episodes),
-            relearning=self._adaptation is not None and self._adaptation.is_learning,
+            relearning=self._adaptation is not None and self._adaptation.is_changing,
             channels=states if order is None else tuple(states[channel] for channel in np.argsort(order)),
             level_db=pipeline.level_db,
             withheld_samples=unsearched.get("gap", 0) + unsearched.get("fault", 0),

@@ -174,6 +174,8 @@ class Episodes:
             fill = episode.baseline.fill * (1 + max(levelled, 0))
             episode.baseline = episode.baseline._replace(fill=fill)
             self._close(episode)
+            if not self.open:
+                self._reference.set_level(fill, _LEVEL_WINDOWS * self._windows[0], now)
 
     def _spent_at(self, episode: Episode, holdoff: int) -> int | None:
         """Where an episode that goes on stopped being the event, if it has."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from faintwatch.polymat.matrix import Array
-from faintwatch.statistic.level import memory_cells
+from faintwatch.statistic.level import memory_cells, tick_cells
 from faintwatch.statistic.thresholds import Thresholds
 from faintwatch.statistic.windows import Means, parts
 
@@ -38,7 +38,7 @@ def caution(thresholds: Thresholds, window_cells: Array, support_cells: Array | 
     return np.asarray(np.sqrt((1 + window_cells / full) / (1 + window_cells / support_cells)), np.float32)
 
 
-def score(means: Means, thresholds: Thresholds, use_long: bool) -> Scores:
+def score(means: Means, thresholds: Thresholds, use_long: bool, is_following: bool) -> Scores:
     counts = [len(each) for each in means.ends]
     to_long, to_short, agreement = thresholds.factors.repeat(counts, axis=2)
     best = means.window / means.recent
@@ -50,8 +50,12 @@ def score(means: Means, thresholds: Thresholds, use_long: bool) -> Scores:
     long *= to_long
     # A narrow band agrees by chance too often, so the whole band must as well.
     agrees = means.recent < agreement
-    long *= agrees & agrees[0]
+    agrees &= agrees[0]
     layout = thresholds.suite.layout
+    if is_following and layout.window_cells[-1] < tick_cells(layout):
+        # With no long window to gather a faint rise that lasts, a well-known level stays in use through it.
+        agrees |= ((means.recent - 1) * to_long < 1) & (means.support_cells > 0.9 * memory_cells(layout))
+    long *= agrees
     if means.support_cells.min() < 0.9 * memory_cells(layout):
         support = np.where(
             means.support_cells < 0.9 * memory_cells(layout), means.support_cells, memory_cells(layout)

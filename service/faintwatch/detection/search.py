@@ -99,7 +99,7 @@ class Search:
 
     def _scores(self, start: int, stop: int, is_ahead: bool) -> Scores:
         means = self.reference.means(start, stop, self._weights, self._floor, is_ahead)
-        return score(means, self.thresholds, use_long=not self.episodes.open)
+        return score(means, self.thresholds, not self.episodes.open, self.reference.is_following)
 
     def advance(self, stop: int, tracer: Tracer | None) -> Onset | None:
         """Score towards index `stop`, but no further than the next decision. An onset must then be settled
