@@ -14,11 +14,12 @@ from faintwatch.errors import InputError
 if TYPE_CHECKING:
     from faintwatch.detection import Detector, Event, Notice, scan
     from faintwatch.model import Model
+    from faintwatch.recordings.sources import read
     from faintwatch.training import learn, train
 
-__all__ = ["Detector", "Event", "InputError", "Model", "Notice", "learn", "scan", "train"]
+__all__ = ["Detector", "Event", "InputError", "Model", "Notice", "learn", "read", "scan", "train"]
 
-_HOMES = {"Model": "model", "learn": "training", "train": "training"}
+_HOMES = {"Model": "model", "learn": "training", "read": "recordings.sources", "train": "training"}
 
 if not TYPE_CHECKING:
 

@@ -5,9 +5,13 @@ import re
 from dataclasses import dataclass
 
 from faintwatch.errors import InputError
+from faintwatch.recordings.utc import parse_utc
 
 _SECONDS_PER_UNIT = {"": 1.0, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _TIME = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([a-z]*)\s*")
+# Atomic, so that a time's own seconds are never taken for the end of a span.
+_ISO = r"(?>\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d+)?(?!\d))?)?(?:Z|[-+]\d\d:?\d\d)?)"
+_SPAN = re.compile(rf"\s*({_ISO}|[^:/]*?)\s*[:/]\s*({_ISO}|[^:/]*?)\s*")
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,13 @@ class Time:
         return f"{self.value:.12g}{'smp' if self.in_samples else 's'}"
 
 
+@dataclass(frozen=True)
+class Instant:
+    """A UTC time, which the recording turns into a sample."""
+
+    time_ns: int
+
+
 def parse_time(text: str) -> Time:
     """Read `2.5`, `20ms`, `5min`, `2h` or `40smp`."""
     match = _TIME.fullmatch(text)
@@ -37,12 +48,23 @@ def parse_time(text: str) -> Time:
     raise InputError(f"{text!r} is not a time; give seconds, or a unit as in 20ms, 5min, 2h or 40smp")
 
 
-def parse_span(text: str) -> tuple[Time, Time | None]:
-    """Read `A:B`. An empty A is the start, and an empty B (returned as None) is the end."""
-    start, colon, stop = text.partition(":")
-    if not colon or ":" in stop:
-        raise InputError(f"{text!r} is not a span; write START:STOP, as in 0:2.5 or 10min:15min")
-    return parse_time(start.strip() or "0"), parse_time(stop) if stop.strip() else None
+def parse_span(text: str) -> tuple[Time | Instant, Time | Instant | None]:
+    """Read `A:B` or `A/B`. An empty A is the start, and an empty B (returned as None) is the end."""
+    if not (ends := _SPAN.fullmatch(text)) or re.fullmatch(_ISO, text.strip()):
+        raise InputError(
+            f"{text!r} is not a span; write START:STOP, as in 0:2.5, 10min:15min "
+            "or 2024-03-05T10:00:00Z:2024-03-05T10:05:00Z"
+        )
+    return _span_end(ends[1] or "0"), _span_end(ends[2]) if ends[2] else None
+
+
+def _span_end(text: str) -> Time | Instant:
+    if not re.fullmatch(_ISO, text):
+        return parse_time(text)
+    try:
+        return Instant(parse_utc(text))
+    except ValueError as error:
+        raise InputError(f"{text!r} is not a date and time: {error}") from None
 
 
 def parse_band(text: str) -> tuple[float, float]:

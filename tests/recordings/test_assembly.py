@@ -55,8 +55,12 @@ def test_consecutive_sets_of_mono_files_stay_aligned(tmp_path, name):
     recording, x = load(*paths)
     assert_array_equal(x * 32768, X)
     assert recording.channel_names == ("mic0", "mic1", "mic2")
-    with pytest.raises(InputError, match="mic0 has 2 files and mic2 has 1"):
-        load(*paths[:-1])
+    for lacking, rows in ((5, slice(500, None)), (4, slice(500))):
+        recording, x = load(*paths[:lacking], *paths[lacking + 1 :])
+        expected = X.astype(float)
+        expected[rows, 2] = np.nan
+        assert_array_equal(x * 32768, expected)
+        assert any("mic2 has no file" in note for note in recording.notes)
 
 
 def test_mono_files_of_one_name_are_told_apart_by_folder(tmp_path):

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from faintwatch.errors import InputError
 from faintwatch.offline.reports import CSV_COLUMNS
-from faintwatch.recordings.finding import TABLE_SUFFIXES, binary_format
+from faintwatch.recordings.recognising import TABLE_SUFFIXES, marked_format
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -48,7 +48,7 @@ def check_folder(flag: str, folder: Path) -> None:
 
 def _is_recording(path: Path) -> bool:
     if not path.name.lower().endswith(TABLE_SUFFIXES):
-        return binary_format(path) is not None
+        return marked_format(path) is not None
     with path.open("rb") as file:
         head = file.read(4096)
     return (head.count(b"\n") > 1 and not head.startswith(",".join(CSV_COLUMNS[:3]).encode())) or head[

@@ -1,7 +1,7 @@
 """Choosing channels by number or name."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
 
 from faintwatch.errors import InputError
@@ -15,17 +15,33 @@ def listing(names: Sequence[object], limit: int = 8) -> str:
     return ", ".join(map(str, shown))
 
 
-def pick_channels(spec: str, n_channels: int, names: Sequence[str] | None = None) -> list[int]:
+def pick_channels(
+    spec: str, n_channels: int, names: Sequence[str] | None = None, note: Callable[[str], None] | None = None
+) -> list[int]:
     """The indices, from 0 and in the order asked for, that a list such as `1-4,7,CN.YKR*` picks.
 
     Numbers count from 1. A name may hold wildcards, or be one field of a dotted name, such as a station.
+    A number that cannot be a channel's, being too large or having a 0 before it, may be a station's code.
     """
     picked: list[int] = []
     for item in (item.strip() for item in spec.split(",")):
         if not item:
             raise InputError(f"--channels {spec!r} has an empty item; write it as in 1-4,7")
         numbers = _NUMBERS.fullmatch(item)
-        found = _by_number(numbers, n_channels) if numbers else _by_name(item, n_channels, names)
+        if numbers is None:
+            found = _by_name(item, n_channels, names)
+        elif (coded := _by_code(numbers, names)) and (
+            int(numbers[2] or numbers[1]) > n_channels or item[0] == "0"
+        ):
+            found = coded
+        else:
+            found = _by_number(numbers, n_channels)
+            if names and note and coded and coded != found:
+                note(
+                    f"--channels {spec} counts channels, but stations have such numbers too; "
+                    f"to pick stations, write them as in '*.{_station(names[coded[0]])}.*'"
+                )
+                note = None
         if set(found) & set(picked):
             raise InputError(f"--channels {spec!r} picks a channel twice, at {item!r}")
         picked += found
@@ -37,6 +53,18 @@ def _by_number(numbers: re.Match[str], n_channels: int) -> list[int]:
     if not 1 <= first <= last <= n_channels:
         raise InputError(f"--channels asks for {numbers[0]}, but the channels are numbered 1 to {n_channels}")
     return list(range(first - 1, last))
+
+
+def _station(name: str) -> str:
+    fields = name.split(".")
+    return fields[1] if len(fields) == 4 else ""
+
+
+def _by_code(numbers: re.Match[str], names: Sequence[str] | None) -> list[int]:
+    """The channels of the stations whose codes are these numbers."""
+    first, last = int(numbers[1]), int(numbers[2] or numbers[1])
+    codes = [_station(name) for name in names or ()]
+    return [index for index, code in enumerate(codes) if code.isdecimal() and first <= int(code) <= last]
 
 
 def _by_name(item: str, n_channels: int, names: Sequence[str] | None) -> list[int]:

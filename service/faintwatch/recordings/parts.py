@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +17,27 @@ Samples = NDArray[Any]
 
 @dataclass(frozen=True)
 class Start:
-    """When a part's first sample was taken."""
+    """The date and time at which a part's first sample was taken."""
 
     time_ns: int
     is_utc: bool = True
-    """False for a local or relative clock, which only places parts against one another."""
+    """False for a local or doubtful time, which only places parts against one another."""
     exact: bool = True
     """False for a time too coarse to align channels by, such as one in a file's name."""
     slack_ns: int = 0
-    """A part that starts this near to the end of the one before follows it without a gap."""
+    """A part that starts nearer than this to the end of the one before follows it without a gap."""
+
+
+@dataclass(frozen=True)
+class Count:
+    """Where a part's first sample lies on a clock that has no date: a sample counter, or elapsed time."""
+
+    samples: float
+    slack: float = 0
+    outranks_dates: bool = False
+    """True for a receiver's own counter, which is better than the clock of the host that wrote the file."""
+    is_stated: bool = True
+    """False for a format's default, which counts only beside parts that state theirs."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +59,11 @@ class Part:
     """Pairs of the stored sample that follows a gap, and how many samples are missing before it."""
     tunings: tuple[tuple[int, float], ...] = ()
     """Pairs of a stored sample and the frequency that the receiver was tuned to from there on, in order."""
+    count: Count | None = None
+    file_offset: int = 0
+    """How many samples into its file the part begins, if the file holds several parts of a channel."""
+    in_file: bool = True
+    """False for samples that were given in memory. `path` is then only a word for messages."""
 
     @property
     def length(self) -> int:
@@ -59,6 +77,11 @@ class Survey:
 
     rate_hz: float | None = None
     allow_truncated: bool = False
+    zone: tzinfo | None = None
+    """The zone of times that name none."""
+    dataset: str | None = None
+    """Which array to take from a file that holds several."""
+    iq: bool = False
     notes: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     """Every file that is part of the input, with sidecars and data files."""

@@ -4,6 +4,9 @@ import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
+from faintwatch.errors import InputError
 from faintwatch.recordings.formats.raw import Encoding
 from faintwatch.recordings.parts import Samples
 from faintwatch.recordings.recording import Recording
@@ -20,6 +23,9 @@ class Pipe(Recording):
     columns: Sequence[int]
     limit_bytes: int | None
     """Where a WAV header says that the samples end."""
+    placeholder_bytes: int | None = None
+    """The length in a WAV header whose writer could not know it. Some writers stop there all the same."""
+    skipped_samples: int = 0
     held: bytearray = field(default_factory=bytearray)
     late_notes: list[str] = field(default_factory=list)
     """What could be known only at the end of the input."""
@@ -39,11 +45,13 @@ class Pipe(Recording):
         while len(self.held) < stop * size and self._take(len(self.held)):
             pass
         stop = min(stop, len(self.held) // size)
-        return self.encoding.decode(self.held[start * size : stop * size])[:, self.columns]
+        samples = self.encoding.decode(self.held[start * size : stop * size])[:, self.columns]
+        samples[: max(0, self.skipped_samples - start)] = np.nan
+        return samples
 
     def blocks(self, start: int = 0) -> Iterator[tuple[int, Samples]]:
         size = self.encoding.row_bytes
-        sample = 0
+        sample, start = 0, max(start, self.skipped_samples)
         while len(self.held) >= size or self._take(sample * size + len(self.held)):
             count = min(len(self.held), max(size, _READ_BYTES)) // size
             block = self.encoding.decode(self.held[: count * size])[:, self.columns]
@@ -51,6 +59,11 @@ class Pipe(Recording):
             if count and sample + count > start:
                 yield max(sample, start), block[max(0, start - sample) :]
             sample += count
+        if self.placeholder_bytes and abs(sample * size - self.placeholder_bytes) < _READ_BYTES:
+            raise InputError(
+                f"the input stopped after {sample / self.rate_hz / 3600:.1f} h, the most that its "
+                "WAV header allows; use `faintwatch listen`, or send raw samples (arecord -t raw) with --raw"
+            )
         if self.held:
             self.late_notes.append(
                 f"the input is truncated: it ends {len(self.held)} bytes into a row of {size} "
@@ -63,5 +76,5 @@ class Pipe(Recording):
             )
 
     def complete_spans(self, start: int, stop: int) -> list[tuple[int, int]]:
-        stop = start + len(self.read(start, stop))
+        start, stop = max(start, self.skipped_samples), start + len(self.read(start, stop))
         return [(start, stop)] if stop > start else []

@@ -1,9 +1,10 @@
 """The one interface through which commands read samples."""
 
 from abc import ABC, abstractmethod
-from bisect import bisect_right
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,13 @@ import numpy as np
 
 from faintwatch.errors import InputError
 from faintwatch.recordings.parts import Samples
-from faintwatch.recordings.timeline import Run
-from faintwatch.units import parse_span
+from faintwatch.recordings.runs import Anchor, Run, between, cut, cut_anchors, time_at
+from faintwatch.recordings.utc import format_utc, to_datetime
+from faintwatch.units import Instant, Time, parse_span
 
 _BLOCK_VALUES = 1 << 20
+_LAST_NS = 2**63
+"""Times are kept in 64 bits on the wire and in tables."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,6 +33,8 @@ class Recording(ABC):
     channel_names: tuple[str, ...] | None = None
     start_ns: int | None = None
     """UTC of sample 0."""
+    later_times: tuple[Anchor, ...] = ()
+    """Where a later file has a time of its own that does not follow from the one before, or has none."""
     notes: tuple[str, ...] = ()
     """What the user should know about how the input was read."""
     files: tuple[Path, ...] = ()
@@ -55,14 +61,53 @@ class Recording(ABC):
     def row_bytes(self) -> int:
         return self.channels * self.dtype.itemsize
 
+    @property
+    def start_time(self) -> datetime | None:
+        """UTC of sample 0, to the microsecond."""
+        time_ns = self.time_ns(0)
+        return None if time_ns is None else to_datetime(time_ns)
+
+    @property
+    def anchors(self) -> list[Anchor]:
+        return [(0, self.start_ns), *self.later_times]
+
+    @property
+    def has_utc(self) -> bool:
+        """Whether any of it has a known time."""
+        return any(time_ns is not None for _, time_ns in self.anchors)
+
     def time_ns(self, sample: int) -> int | None:
-        return None if self.start_ns is None else self.start_ns + round(sample * 1e9 / self.rate_hz)
+        time_ns = time_at(self.anchors, sample, self.rate_hz)
+        return time_ns if time_ns is not None and abs(time_ns) < _LAST_NS else None
+
+    def locate(self, sample: int) -> tuple[Path, float] | None:
+        """The file that holds a sample, and how many seconds into it that is."""
+        return None
+
+    def _sample_at(self, moment: Time | Instant) -> int:
+        if isinstance(moment, Time):
+            return moment.samples(self.rate_hz)
+        if not self.has_utc:
+            raise InputError(
+                f"{format_utc(moment.time_ns)} cannot be found, as the input gives no UTC; give seconds from "
+                "its start, or --timezone if it has local times"
+            )
+        sample = None
+        for (first, time_ns), (end, _) in pairwise([*self.anchors, (_LAST_NS, None)]):
+            if time_ns is not None and moment.time_ns >= time_ns - 0.5e9 / self.rate_hz:
+                sample = min(end, first + round((moment.time_ns - time_ns) * self.rate_hz / 1e9))
+        if sample is None:
+            began_ns = next(time_ns for _, time_ns in self.anchors if time_ns is not None)
+            raise InputError(
+                f"{format_utc(moment.time_ns)} is before the recording, at {format_utc(began_ns)}"
+            )
+        return sample
 
     def span(self, text: str) -> tuple[int, int]:
         """The samples that `A:B` means."""
         first, last = parse_span(text)
-        start = first.samples(self.rate_hz)
-        stop = self.n_samples if last is None else last.samples(self.rate_hz)
+        start = self._sample_at(first)
+        stop = self.n_samples if last is None else self._sample_at(last)
         if stop is None:
             raise InputError(f"the span {text} needs an end, because the input is a pipe")
         if self.n_samples is not None:
@@ -85,10 +130,7 @@ class Lane:
     channels: Sequence[int]
 
     def between(self, start: int, stop: int) -> Iterator[Run]:
-        for index in range(bisect_right(self.runs, start, key=lambda run: run.stop), len(self.runs)):
-            if self.runs[index].start >= stop:
-                break
-            yield self.runs[index].within(start, stop)
+        return between(self.runs, start, stop)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -103,9 +145,8 @@ class Stored(Recording):
         pieces = [(lane, run) for lane in self.lanes for run in lane.between(start, stop)]
         if len(self.lanes) == len(pieces) == 1:
             lane, run = pieces[0]
-            if (run.start, run.stop) == (start, stop) and list(lane.columns) == list(
-                range(run.part.channels)
-            ):
+            in_order = list(lane.columns) == list(lane.channels) == list(range(run.part.channels))
+            if (run.start, run.stop) == (start, stop) and in_order:
                 return run.part.read(run.first, run.first + stop - start).astype(self.dtype, copy=False)
         samples = np.full((stop - start, self.channels), np.nan, self.dtype)
         for lane, run in pieces:
@@ -115,6 +156,27 @@ class Stored(Recording):
                 stored = piece.part.read(piece.first, piece.first + piece.stop - piece.start)
                 samples[piece.start - start : piece.stop - start, lane.channels] = stored[:, lane.columns]
         return samples
+
+    def locate(self, sample: int) -> tuple[Path, float] | None:
+        for run in (run for lane in self.lanes for run in lane.between(sample, sample + 1)):
+            return (
+                (run.part.path, (run.part.file_offset + run.first) / self.rate_hz)
+                if run.part.in_file
+                else None
+            )
+        return None
+
+    def cut(self, start: int, stop: int) -> "Stored":
+        """That span alone, on a clock that counts from its start."""
+        anchors = cut_anchors(self.anchors, start, self.rate_hz)
+        return replace(
+            self,
+            n_samples=stop - start,
+            start_ns=anchors[0][1],
+            later_times=tuple(anchor for anchor in anchors[1:] if anchor[0] < stop - start),
+            retunes=tuple(sample - start for sample in self.retunes if start < sample < stop),
+            lanes=[replace(lane, runs=cut(lane.runs, start, stop)) for lane in self.lanes],
+        )
 
     def blocks(self, start: int = 0) -> Iterator[tuple[int, Samples]]:
         step = max(1024, _BLOCK_VALUES // self.channels)

@@ -1,5 +1,6 @@
 """Interleaved samples: the whole of a raw file, and the body of a WAV, SigMF or .npy file."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -37,6 +38,8 @@ class Encoding:
     byte_order: str = "<"
     full_scale: bool = False
     """Whether integers are fractions of full scale, rather than counts."""
+    unused_high_bits: int = 0
+    """Of integers that fill only the low bits of their bytes."""
 
     @property
     def row_bytes(self) -> int:
@@ -58,6 +61,8 @@ class Encoding:
             stored = padded.view(f"{self.byte_order}i4").ravel() >> 8
         else:
             stored = np.frombuffer(content, f"{self.byte_order}{self.kind}{self.width}")
+        if self.unused_high_bits:
+            stored = stored << self.unused_high_bits
         values: Samples = stored.astype(np.finfo(self.dtype).dtype)
         if self.full_scale and self.kind != "f":
             values *= 2.0 ** (1 - 8 * self.width)
@@ -79,7 +84,8 @@ def parse_encoding(spec: str) -> Encoding:
     return Encoding(int(count), code[0], int(code[1]), is_complex=name in _COMPLEX_TYPES)
 
 
-def read_bytes(path: Path, offset: int, count: int) -> bytes:
+def read_bytes(source: Path | Scratch, offset: int, count: int) -> bytes:
+    path = source.path if isinstance(source, Scratch) else source
     with path.open("rb") as file:
         file.seek(offset)
         content = file.read(count)
@@ -95,11 +101,25 @@ class Rows:
     file: Path | Scratch
     first_byte: int
     encoding: Encoding
+    first_channel: int = 0
 
     def __call__(self, start: int, stop: int) -> Samples:
-        path = self.file.path if isinstance(self.file, Scratch) else self.file
         size = self.encoding.row_bytes
-        return self.encoding.decode(read_bytes(path, self.first_byte + start * size, (stop - start) * size))
+        content = read_bytes(self.file, self.first_byte + start * size, (stop - start) * size)
+        return self.encoding.decode(content)[:, self.first_channel :]
+
+
+def spool(blocks: Iterable[Samples], channels: int, dtype: np.dtype[Any]) -> tuple[Rows, int]:
+    """Copy samples that cannot be read at random to a temporary file. Returns its reader and its length."""
+    is_complex = dtype.kind == "c"
+    scratch, n_samples = Scratch(), 0
+    with scratch.path.open("wb") as file:
+        for block in blocks:
+            file.write(np.ascontiguousarray(block, dtype.newbyteorder("<")).data)
+            n_samples += len(block)
+    return Rows(
+        scratch, 0, Encoding(channels, "f", dtype.itemsize // (1 + is_complex), is_complex)
+    ), n_samples
 
 
 def whole_rows(path: Path, n_bytes: int, encoding: Encoding, found: Survey) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from faintwatch.errors import InputError
 from faintwatch.recordings.formats.raw import Encoding, Rows, read_bytes
-from faintwatch.recordings.parts import Part, Start, Survey
+from faintwatch.recordings.parts import Count, Part, Start, Survey
 from faintwatch.recordings.utc import to_ns
 
 _HEADER_BYTES = 632
@@ -51,9 +51,11 @@ def survey(path: Path, found: Survey) -> list[Part]:
     name = ".".join(codes) if codes[1] else None
     encoding = Encoding(1, "f", 4, byte_order=order)
     rows = Rows(path, _HEADER_BYTES, encoding)
-    start = _start(reference, 0.0 if begin_s == _UNDEFINED else begin_s)
+    begin_s = 0.0 if begin_s == _UNDEFINED else begin_s
+    start, rate_hz = _start(reference, begin_s), _rate_hz(period_s)
+    count = None if start else Count(begin_s * rate_hz)
     names = (name,) if name else None
-    return [Part(path, n_samples, 1, encoding.dtype, rows, _rate_hz(period_s), names, name, start)]
+    return [Part(path, n_samples, 1, encoding.dtype, rows, rate_hz, names, name, start, count=count)]
 
 
 def _rate_hz(period_s: float) -> float:
@@ -65,10 +67,10 @@ def _rate_hz(period_s: float) -> float:
     return 1 / period_s
 
 
-def _start(reference: list[int], begin_s: float) -> Start:
+def _start(reference: list[int], begin_s: float) -> Start | None:
     year, day, hour, minute, second, millisecond = reference
     begin_ns = round(begin_s * 1e6) * 1000
     if _UNDEFINED in reference or not 1800 < year < 2200 or max(map(abs, reference)) > 10000:
-        return Start(begin_ns, is_utc=False)
+        return None
     since_new_year = timedelta(day - 1, second, milliseconds=millisecond, minutes=minute, hours=hour)
     return Start(to_ns(datetime(year, 1, 1) + since_new_year) + begin_ns)

@@ -5,6 +5,7 @@ which the rows stay late.
 """
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -19,8 +20,8 @@ _LONG_STEP = 1.6
 class Clock:
     """Takes the times in pieces, so that its memory does not grow with the table."""
 
-    def __init__(self, path: Path) -> None:
-        self._path = path
+    def __init__(self, path: Path, unit_of_rows: str = "line") -> None:
+        self._place = f"{path}, {unit_of_rows}"
         self._recent = np.empty(0)
         self._rows = 0
         self._jumps: list[tuple[int, float]] = []
@@ -30,7 +31,7 @@ class Clock:
         self.repeats = 0
         """Rows with the time of the row before, where the times are fine enough to differ."""
 
-    def add(self, times: NDArray[np.float64], line_numbers: list[int]) -> None:
+    def add(self, times: NDArray[np.float64], line_numbers: Sequence[int]) -> None:
         known = len(self._recent)
         first_row = self._rows - known
         self._rows += len(times)
@@ -40,7 +41,7 @@ class Clock:
         if not np.all(steps >= 0):
             line = line_numbers[max(0, int(np.argmin(steps >= 0)) + 1 - known)]
             raise InputError(
-                f"{self._path}, line {line}: the time is missing or goes back; rows must be in order of time"
+                f"{self._place} {line}: the time is missing or goes back; rows must be in order of time"
             )
         counted = np.arange(len(steps)) >= known - 1
         if steps.any():

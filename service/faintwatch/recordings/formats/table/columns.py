@@ -1,6 +1,5 @@
 """Telling a table's sensors from its times, row numbers and remarks."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -8,23 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
+from faintwatch.columns import INDEX_WORDS, SECONDS_PER_UNIT, TIME_WORDS, is_named_as_time, words_of
 from faintwatch.errors import InputError
 from faintwatch.recordings.formats.table.layout import Layout
 from faintwatch.recordings.formats.table.moments import has_clock, is_moment
 from faintwatch.recordings.formats.table.numbers import Numbers, choose_style, is_missing, is_number
 
-_UNITS = {
-    1e-9: "ns nsec nanos nanoseconds",
-    1e-6: "us \u00b5s \u03bcs usec micros microseconds",
-    1e-3: "ms msec millis milliseconds",
-    1.0: "s sec secs second seconds",
-    60.0: "min minutes",
-    3600.0: "h hours",
-}
-_SECONDS_PER_UNIT = {word: seconds for seconds, words in _UNITS.items() for word in words.split()}
-_TIME_WORDS = {"time", "timestamp", "datetime", "date", "elapsed", "epoch", "utc", "zeit", "temps", "tiempo"}
-_INDEX_WORDS = {"index", "idx", "sample", "samples", "record", "row", "counter", "seq", "sequence"}
-_FILLER_WORDS = {"stamp", "in", "unix", "number", "no", "nr", "num", "id", "relative", "rel", "absolute"}
 _EPOCH_S = (6e8, 4.2e9)
 """The years 1989 to 2103."""
 _SPREADSHEET_DAYS = (32500, 74200)
@@ -51,17 +39,6 @@ class Columns:
     """The labels of the columns that are neither."""
 
 
-def _words(label: str) -> list[str]:
-    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", label).lower())
-
-
-def _is_named_as_time(name: str) -> bool:
-    """True for `Time (ms)` and `sample_no`, but not for `Sample 1` or `time of flight`."""
-    words = set(_words(name)) - _FILLER_WORDS
-    known = _TIME_WORDS | _INDEX_WORDS
-    return bool(words & known) and words <= known | _SECONDS_PER_UNIT.keys()
-
-
 def _counts_up(values: Sequence[float], *, evenly: bool) -> bool:
     """Whether a column behaves like a clock. Rounding makes a clock's steps uneven, or zero."""
     steps = np.diff(np.array(values)[np.isfinite(values)])
@@ -78,11 +55,11 @@ def _wraps_round(values: Sequence[float]) -> bool:
     return sum(earlier > later and later in (0, 1) for earlier, later in pairwise(values)) > 1
 
 
-def _numeric_time(column: int, label: str, unit: str, values: Sequence[float]) -> TimeColumn:
-    words = _words(label) + _words(unit)
+def numeric_time(column: int, label: str, unit: str, values: Sequence[float]) -> TimeColumn:
+    words = words_of(label) + words_of(unit)
     finite = [value for value in values if np.isfinite(value)] or [0.0]
-    stated = next((_SECONDS_PER_UNIT[word] for word in words if word in _SECONDS_PER_UNIT), None)
-    if stated is None and set(words) & _INDEX_WORDS and not set(words) & _TIME_WORDS:
+    stated = next((SECONDS_PER_UNIT[word] for word in words if word in SECONDS_PER_UNIT), None)
+    if stated is None and set(words) & INDEX_WORDS and not set(words) & TIME_WORDS:
         return TimeColumn((column,), label)
     for unit_s in [stated] if stated else [1.0, 1e-3, 1e-6, 1e-9]:
         if _EPOCH_S[0] < finite[0] * unit_s < _EPOCH_S[1]:
@@ -118,10 +95,10 @@ def find_columns(layout: Layout, path: Path) -> Columns:
         elif sum(map(is_number, given[:50])) > len(given[:50]) / 2:
             values = [numbers.value(cell) for cell in given if numbers.fits(cell)]
             leads = not sensors and not any(clock.unit_s or clock.is_text for clock in clocks)
-            if _is_named_as_time(name) and _wraps_round(values):
+            if is_named_as_time(name) and _wraps_round(values):
                 others.append(label)
-            elif _is_named_as_time(name) or _counts_up(values, evenly=not leads):
-                clocks.append(_numeric_time(column, label, layout.units[column], values))
+            elif is_named_as_time(name) or _counts_up(values, evenly=not leads):
+                clocks.append(numeric_time(column, label, layout.units[column], values))
             else:
                 sensors.append(column)
         elif is_moment(given[0]):

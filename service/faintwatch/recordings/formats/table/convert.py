@@ -12,15 +12,14 @@ from numpy.typing import NDArray
 
 from faintwatch.errors import InputError
 from faintwatch.recordings.channels import listing
-from faintwatch.recordings.formats.raw import Encoding, Rows
+from faintwatch.recordings.formats.raw import spool
 from faintwatch.recordings.formats.table.clock import Clock
 from faintwatch.recordings.formats.table.columns import Columns, TimeColumn, find_columns
 from faintwatch.recordings.formats.table.layout import Layout, find_layout
 from faintwatch.recordings.formats.table.moments import Moments, is_moment
 from faintwatch.recordings.formats.table.numbers import is_comment, is_missing, is_number
 from faintwatch.recordings.formats.table.text import Row, lines, rows
-from faintwatch.recordings.parts import Part, Start, Survey
-from faintwatch.recordings.scratch import Scratch
+from faintwatch.recordings.parts import Count, Part, Start, Survey
 
 _HEAD_LINES = 1000
 _BATCH_CELLS = 200_000
@@ -33,7 +32,7 @@ class _Body:
     def __init__(self, path: Path, layout: Layout, columns: Columns, found: Survey) -> None:
         self._path, self._layout, self._columns, self._found = path, layout, columns, found
         self._used = sorted([*columns.sensors, *(columns.time.columns if columns.time else ())])
-        self._moments = Moments()
+        self._moments = Moments(found.zone)
         self._first_time: Decimal | None = None
 
     def __iter__(self) -> Iterator[Row]:
@@ -114,6 +113,7 @@ class _Body:
         return times
 
     def start(self, time: TimeColumn, slack_ns: int) -> Start | None:
+        """The first row's time. It is not UTC if it is only elapsed time, or a time of day."""
         if time.is_text:
             if self._moments.date_is_ambiguous:
                 self._found.note(
@@ -122,7 +122,9 @@ class _Body:
                 )
                 return None
             if self._moments.date_is_known and not self._moments.has_zone:
-                self._found.note("the table's times have no zone, and are taken as UTC")
+                self._found.note(
+                    "the table's times have no zone, and are taken as UTC; --timezone gives another"
+                )
             return Start(self._moments.first_ns, is_utc=self._moments.date_is_known, slack_ns=slack_ns)
         if time.unit_s is None or self._first_time is None:
             return None
@@ -139,17 +141,17 @@ def survey(path: Path, found: Survey) -> list[Part]:
     if columns.others:
         found.note(f"these columns are not sensors, and are left out: {listing(columns.others)}")
 
-    body, clock, scratch = _Body(path, layout, columns, found), Clock(path), Scratch()
-    n_samples, remaining = 0, iter(body)
-    with scratch.path.open("wb") as file:
+    body, clock = _Body(path, layout, columns, found), Clock(path)
+
+    def blocks() -> Iterator[NDArray[np.float64]]:
+        remaining = iter(body)
         while batch := list(islice(remaining, max(256, _BATCH_CELLS // layout.width))):
-            file.write(body.samples(batch).astype("<f8").data)
+            yield body.samples(batch).reshape(len(batch), -1)
             if columns.time:
                 clock.add(body.times(batch, columns.time), [line for line, _ in batch])
-            n_samples += len(batch)
 
-    encoding = Encoding(len(columns.sensors), "f", 8)
-    part = Part(path, n_samples, encoding.channels, encoding.dtype, Rows(scratch, 0, encoding))
+    stored, n_samples = spool(blocks(), len(columns.sensors), np.dtype(np.float64))
+    part = Part(path, n_samples, len(columns.sensors), np.dtype(np.float64), stored)
     names = tuple(layout.names[column] for column in columns.sensors)
     if all(names) and len(set(names)) == len(names):
         part = replace(part, names=tuple(f"ch{name}" if name.isdecimal() else name for name in names))
@@ -168,4 +170,8 @@ def _with_times(part: Part, time: TimeColumn, body: _Body, clock: Clock, found: 
         return part
     guess = f", if its unit is {unit_s:g} s; if not, give --rate" if time.unit_is_guessed else ""
     found.note(f"{time.label!r} is the time, and gives a rate of {rate_hz:.10g} Hz{guess}")
-    return replace(part, rate_hz=rate_hz, start=body.start(time, round(2 * clock.scatter * unit_s * 1e9)))
+    start = body.start(time, round(2 * clock.scatter * unit_s * 1e9))
+    if start and not start.is_utc:
+        count = Count(start.time_ns * rate_hz / 1e9, start.slack_ns * rate_hz / 1e9)
+        return replace(part, rate_hz=rate_hz, count=count)
+    return replace(part, rate_hz=rate_hz, start=start)

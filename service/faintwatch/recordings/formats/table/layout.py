@@ -126,8 +126,7 @@ def find_layout(head: Sequence[str], path: Path) -> Layout:
     )
     if first is None:
         raise InputError(
-            f"{path} is text, but has no rows of numbers in it; "
-            "the formats are WAV, FLAC, miniSEED, SAC, SigMF, .npy, CSV, and raw samples with --raw"
+            f"{path} is text, but has no rows of numbers in it; a table needs a column for each sensor"
         )
     # A damaged or sparse row just above is samples too, and must not pass for a title or a header.
     while first > 0 and len(table[first - 1][1]) == width:

@@ -1,7 +1,9 @@
 """Dates and times of day in cells."""
 
 import re
-from datetime import date, datetime
+from datetime import date, datetime, tzinfo
+
+from faintwatch.recordings.utc import utc_readings
 
 _MOMENT = re.compile(
     r"(?P<date>[^:]*?)[T_,\s]*"
@@ -43,8 +45,11 @@ def is_moment(cell: str) -> bool:
 class Moments:
     """Reads one column in order. 01/02/2024 stays ambiguous until a later date settles it."""
 
-    def __init__(self) -> None:
+    def __init__(self, zone: tzinfo | None = None) -> None:
         self.has_zone = False
+        self._zone = zone
+        self._offsets_ns: tuple[int, list[int]] | None = None
+        """A quarter of an hour, and how far the zone may be ahead of UTC in it."""
         self._first_days: dict[str, int] = {}
         self._date_text = ""
         self._day = 0
@@ -76,10 +81,23 @@ class Moments:
         if not match["date"] and time_ns < self._last_ns - _DAY_NS // 2:
             self._day += 1
             time_ns += _DAY_NS
+        if self._zone and self.date_is_known and not match["zone"]:
+            time_ns = self._in_utc(time_ns, self._zone)
         self._last_ns = time_ns
         if self._first_ns is None:
             self._first_ns = time_ns
         return (time_ns - self._first_ns) / 1e9
+
+    def _in_utc(self, time_ns: int, zone: tzinfo) -> int:
+        """When the clocks go back an hour comes twice, and the rows before tell which one this is."""
+        self.has_zone = True
+        local_ns = next(iter(self._first_days.values())) * _DAY_NS + time_ns
+        quarter = local_ns // (_DAY_NS // 96)
+        if self._offsets_ns is None or self._offsets_ns[0] != quarter:
+            self._offsets_ns = quarter, [local_ns - utc_ns for utc_ns in utc_readings(local_ns, zone)]
+        readings = [time_ns - offset_ns for offset_ns in self._offsets_ns[1]]
+        is_first = self._first_ns is None
+        return next((each for each in readings if is_first or each >= self._last_ns), readings[0])
 
     def _change_date(self, text: str) -> None:
         readings = _days(text)

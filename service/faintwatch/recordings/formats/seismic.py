@@ -1,0 +1,121 @@
+"""ObsPy's traces: from a `Stream`, or from a file in any format that ObsPy knows, if it is installed."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from importlib.metadata import entry_points
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from faintwatch.errors import InputError
+from faintwatch.recordings.formats.libraries import blaming, import_extra
+from faintwatch.recordings.formats.mseed import with_markers_missing
+from faintwatch.recordings.formats.raw import spool
+from faintwatch.recordings.parts import Count, Part, Samples, Start, Survey
+
+_MARKS = {
+    "GSE2": rb"(?:^|\n)WID2 \d{4}/",
+    "GSE1": rb"^(?:XW01|WID1 )",
+    "SLIST": rb"^TIMESERIES [^\n]* SLIST",
+    "TSPAIR": rb"^TIMESERIES [^\n]* TSPAIR",
+    "SH_ASC": rb"^DELTA: ",
+    "KNET": rb"^Origin Time {2}",
+    "SACXY": rb"^(?:[ \d.eE+-]{75}\r?\n){14}[ \d-]{50}\r?\n",
+    "SEG2": rb"^(?:\x55\x3a\x01\x00|\x3a\x55\x00\x01)",
+}
+_SUFFIXES = (
+    ".sgy",
+    ".segy",
+    ".su",
+    ".seg2",
+    ".sg2",
+    ".gcf",
+    ".gse",
+    ".evt",
+    ".ah",
+    ".qhd",
+    ".wfdisc",
+    ".rt130",
+)
+# A pickle runs code when it is read, and the others are read here without ObsPy.
+_NEVER = ("PICKLE", "MSEED", "SAC", "WAV")
+
+
+def is_likely(path: Path, head: bytes) -> bool:
+    """By a mark or a suffix alone. Several of these formats are text, and must not pass for tables."""
+    return path.suffix.lower() in _SUFFIXES or any(re.search(mark, head) for mark in _MARKS.values())
+
+
+def format_of(path: Path) -> str | None:
+    """The name of ObsPy's reader for this file. None if it has none, or is not installed."""
+    if find_spec("obspy") is None:
+        return None
+    import_extra("obspy", "obspy", str(path))
+    plugins = entry_points()
+    preferred = [*_MARKS, "SEGY", "SU"]
+    names = sorted(plugins.select(group="obspy.plugin.waveform").names - {*_NEVER})
+    for name in sorted(names, key=lambda name: name not in preferred):
+        try:
+            with blaming(path, name):
+                if plugins.select(group=f"obspy.plugin.waveform.{name}")["isFormat"].load()(str(path)):
+                    return name
+        except InputError:
+            continue
+    return None
+
+
+def survey(path: Path, found: Survey) -> list[Part]:
+    import_extra("obspy", "obspy", f"{path}, a seismic file,")
+    if (name := format_of(path)) is None:
+        raise InputError(f"{path} looks like a seismic file, but ObsPy cannot read it; is it truncated?")
+    with blaming(path, f"a {name} file"):
+        # The plugin is called itself, since `obspy.read` takes a name as a pattern or an address.
+        traces = entry_points(group=f"obspy.plugin.waveform.{name}")["readFormat"].load()(str(path))
+    for trace in traces:
+        if trace.stats.npts > len(trace.data):
+            found.truncated(
+                path, f"its header promises {trace.stats.npts} samples, and {len(trace.data)} are there"
+            )
+    return [
+        replace(part, read=spool([part.read(0, part.n_samples)], 1, part.dtype)[0])
+        for part in parts_of(traces, path)
+    ]
+
+
+@dataclass(frozen=True)
+class _Samples:
+    values: Samples
+
+    def __call__(self, start: int, stop: int) -> Samples:
+        return with_markers_missing(self.values[start:stop])[:, None]
+
+
+def parts_of(traces: Iterable[Any], path: Path) -> list[Part]:
+    """A part for each stretch that is not masked. Traces with no codes are channels in their order."""
+    traces = [trace for trace in traces if len(trace.data) and trace.data.dtype.kind in "iuf"]
+    # ObsPy starts a trace that has no time in 1970.
+    is_undated = any(trace.stats.starttime.ns == 0 for trace in traces)
+    seen: Counter[int] = Counter()
+    parts = []
+    for trace in traces:
+        stats, name = trace.stats, trace.id
+        if not 1e-9 < stats.sampling_rate < 1e12:
+            raise InputError(f"{path}: {name} has a sample rate of {stats.sampling_rate:g} Hz")
+        start_ns = stats.starttime.ns
+        if not name.strip("."):
+            seen[start_ns] += 1
+            name = f"ch{seen[start_ns]}"
+        values = np.ma.asanyarray(trace.data)
+        for stretch in np.ma.clump_unmasked(values):  # type: ignore[no-untyped-call]
+            time_ns = start_ns + round(stretch.start * 1e9 / stats.sampling_rate)
+            read, n_samples = _Samples(values.data[stretch]), int(stretch.stop - stretch.start)
+            part = Part(path, n_samples, 1, np.dtype(np.float64), read, stats.sampling_rate, (name,), name)
+            if is_undated:
+                parts.append(replace(part, count=Count(time_ns * stats.sampling_rate / 1e9)))
+            else:
+                parts.append(replace(part, start=Start(time_ns)))
+    return parts
