@@ -220,3 +220,11 @@ def test_the_temporary_copy_goes_with_the_recording(read, tmp_path, monkeypatch)
     assert len(list(tmp_path.iterdir())) == 2
     del recording
     assert [path.name for path in tmp_path.iterdir()] == ["a.csv"]
+
+
+def test_units_in_the_cells_are_named_as_the_cause(tmp_path):
+    (tmp_path / "a.csv").write_text(
+        "time,a,b\n" + "".join(f"{n / 10} s,{n % 7},{n % 3}\n" for n in range(50))
+    )
+    with pytest.raises(InputError, match=r"'time' holds text such as '0\.0 s'.*--rate"):
+        load(tmp_path / "a.csv")

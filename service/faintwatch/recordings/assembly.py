@@ -110,9 +110,8 @@ def _common_rate(tracks: Sequence[Track]) -> float | None:
     first_hz, first, first_track = rates[0]
     for rate_hz, part, track in rates:
         if abs(rate_hz / first_hz - 1) > (_DRIFTING_RATE if drifts else _SAME_RATE):
-            one, other = (
-                (first.path, part.path) if first.path != part.path else (first_track.label, track.label)
-            )
+            in_one_file = f"in {part.path}, {first_track.label}", track.label
+            one, other = (first.path, part.path) if first.path != part.path else in_one_file
             raise InputError(
                 f"mixed sample rates: {one} is at {first_hz:.10g} Hz and {other} at {rate_hz:.10g} Hz; "
                 "resample them, or pick channels of one rate with --channels"

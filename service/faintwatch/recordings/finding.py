@@ -35,7 +35,9 @@ def expand_wildcards(paths: Sequence[Path]) -> list[Path]:
             matches = sorted(glob.glob(str(path), recursive=True))  # noqa: PTH207
             if not matches:
                 raise InputError(f"no file matches {path}")
-            expanded += [Path(match) for match in matches if "**" not in str(path) or Path(match).is_file()]
+            # `**` follows links, and so may come upon a file twice.
+            once = {Path(match).resolve(): Path(match) for match in reversed(matches)}
+            expanded += [each for each in sorted(once.values()) if "**" not in str(path) or each.is_file()]
         else:
             expanded.append(path)
     return expanded

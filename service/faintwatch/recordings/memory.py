@@ -90,12 +90,12 @@ def _from_dataframe(table: Any, found: Survey) -> Part:
     if times.isna().any():
         raise InputError(f"the DataFrame, row {int(np.argmax(times.isna())) + 1}: the time is missing")
     if times.dtype.kind not in "mM":
-        label = "row" if times.name is None and times.dtype.kind != "f" else str(times.name or "the index")
+        label = str(times.name or ("time" if times.dtype.kind == "f" else "row"))
         return with_elapsed_times(part, label, _Rows(times.to_numpy(float)[:, None]), found)
     if times.dtype.kind == "M":
         times = _in_utc(times, found)
     times_ns = times.to_numpy(f"{times.dtype.kind}8[ns]").astype(np.int64)
-    part = with_elapsed_times(part, f"{times.name or 'the index'} (ns)", _Rows(times_ns[:, None]), found)
+    part = with_elapsed_times(part, f"{times.name or 'time'} (ns)", _Rows(times_ns[:, None]), found)
     return replace(part, start=Start(int(times_ns[0])), count=None) if times.dtype.kind == "M" else part
 
 

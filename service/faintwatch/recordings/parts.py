@@ -85,6 +85,8 @@ class Survey:
     notes: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
     """Every file that is part of the input, with sidecars and data files."""
+    why_no_rate: str = ""
+    """Why times that a file seems to have did not give its rate."""
 
     def note(self, message: str) -> None:
         if message not in self.notes:

@@ -47,7 +47,8 @@ class Request:
         if rate_hz := given_hz or stated_hz:
             return rate_hz
         if self.model_rate_hz is None:
-            raise InputError(f"{name} does not give its sample rate; give it with --rate HZ")
+            why = f" ({found.why_no_rate})" if found.why_no_rate else ""
+            raise InputError(f"{name} does not give its sample rate{why}; give it with --rate HZ")
         found.note(
             f"{name} does not give its sample rate, so the model's is used: {self.model_rate_hz:.10g} Hz"
         )

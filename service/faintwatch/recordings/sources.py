@@ -87,7 +87,7 @@ def read(
                 f"with its gaps the recording is {(stop - start) * recording.row_bytes / 2**30:.3g} GiB, too "
                 "much to hold; give span=, or give the paths to faintwatch.analyse, which reads in blocks"
             )
-        samples = np.require(recording.read(start, stop), requirements="CW")
+        samples = np.require(recording.read(start, stop), requirements=("C", "W"))
     kept = replace(recording.cut(start, stop), notes=tuple(map(as_keywords, recording.notes)))
     return Loaded(**{each.name: getattr(kept, each.name) for each in fields(Stored)}, samples=samples)
 

@@ -69,9 +69,7 @@ def survey_arrays(path: Path, arrays: Sequence[Array], found: Survey) -> list[Pa
     width = sum(math.prod(array.shape) for array in picked) // n_samples
     if width > MAX_CHANNELS:
         raise InputError(f"{path}: {picked[0].name} has shape {picked[0].shape}, which is too many channels")
-    found.note(
-        f"reading {listing([array.name for array in picked], 4)}: {width} channels, with time down the {'columns' if axes[0] == 0 else 'rows'}"
-    )
+    found.note(f"reading {listing([array.name for array in picked], 4)} as {width} channels")
     sources = tuple(zip(picked, axes, strict=True))
 
     head = _SideBySide(sources, tuple(range(width)))(0, min(n_samples, max(64, 65536 // width)))

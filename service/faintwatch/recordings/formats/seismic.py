@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from importlib.metadata import entry_points
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -52,9 +51,10 @@ def is_likely(path: Path, head: bytes) -> bool:
 
 def format_of(path: Path) -> str | None:
     """The name of ObsPy's reader for this file. None if it has none, or is not installed."""
-    if find_spec("obspy") is None:
+    try:
+        import_extra("obspy", "obspy", str(path))
+    except InputError:
         return None
-    import_extra("obspy", "obspy", str(path))
     plugins = entry_points()
     preferred = [*_MARKS, "SEGY", "SU"]
     names = sorted(plugins.select(group="obspy.plugin.waveform").names - {*_NEVER})

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
+from faintwatch.columns import is_named_as_time
 from faintwatch.errors import InputError
 from faintwatch.recordings.channels import listing
 from faintwatch.recordings.formats.raw import spool
@@ -141,6 +142,14 @@ def survey(path: Path, found: Survey) -> list[Part]:
     if columns.others:
         found.note(f"these columns are not sensors, and are left out: {listing(columns.others)}")
 
+    for label, cell in zip(layout.names, layout.body[0][1], strict=False):
+        if label in columns.others and cell[:1].isdigit() and not (is_number(cell) or is_moment(cell)):
+            fault = (
+                f"{label!r} holds text such as {cell[:20]!r}; a unit belongs in the header, not in each cell"
+            )
+            found.note(fault)
+            found.why_no_rate = fault if is_named_as_time(label) else found.why_no_rate
+
     body, clock = _Body(path, layout, columns, found), Clock(path)
 
     def blocks() -> Iterator[NDArray[np.float64]]:
@@ -166,6 +175,7 @@ def _with_times(part: Part, time: TimeColumn, body: _Body, clock: Clock, found: 
     rate_hz = clock.rate(unit_s) if unit_s else None
     disputed = time.unit_is_guessed and found.rate_hz and abs((rate_hz or 0) / found.rate_hz - 1) > 0.01
     if unit_s is None or rate_hz is None or disputed:
+        found.why_no_rate = f"{time.label!r} has no unit, as in 'time (ms)', or is too coarse"
         found.note(f"{time.label!r} is a time or a row number, not a sensor, and does not give the rate")
         return part
     guess = f", if its unit is {unit_s:g} s; if not, give --rate" if time.unit_is_guessed else ""
