@@ -1,28 +1,24 @@
 """Streams that the server fetches from the ZeroMQ sinks of a GNU Radio flowgraph.
 
-A sink sends bare items. With `pass_tags` they come after a header, which gives the number of the first item
-(the only sign of a loss) and the tags. It does not give their length, so each must be walked through.
+A sink sends bare items. With `pass_tags` a header numbers them, which shows a loss after the sink, and passes
+on the radio's `rx_time` tags, which show a loss before it.
 """
 
-import struct
+from itertools import pairwise
 
 import zmq
 
 from faintwatch.errors import InputError
 from faintwatch.server.api.sockets import FRAMES_HELD_PER_SENDER, KEEPALIVE
 from faintwatch.server.ingest.frames import receive
+from faintwatch.server.ingest.gnuradio_tags import Tagged, read_tags
 from faintwatch.server.streams.registry import Registry
 from faintwatch.settings import GnuRadioSettings
-from faintwatch_client.wire import DTYPES, MAX_SAMPLE, Buffer, Frame, Reason, WireError
+from faintwatch_client.wire import DTYPES, Buffer, Frame, Reason, WireError
 
-_HEADER = struct.Struct("<HBQQ")
-_MAGIC, _VERSION = 0x5FF0, 1
-_MAX_PMTS = 100_000
-
-# Serialised PMTs open with a type byte, and are big-endian.
-_FIXED_BYTES = {0x00: 0, 0x01: 0, 0x03: 4, 0x04: 8, 0x05: 16, 0x06: 0, 0x0B: 8, 0x0D: 8}
-_SYMBOL, _PAIR, _VECTOR, _DICT, _UNIFORM_VECTOR, _TUPLE = 0x02, 0x07, 0x08, 0x09, 0x0A, 0x0C
-_ELEMENT_BYTES = (1, 1, 2, 2, 4, 4, 8, 8, 4, 8, 8, 16)
+_EARLIEST_UTC_NS = 10**18
+"""The year 2001. A radio whose clock was not set counts from when it was switched on."""
+_LONGEST_OVERFLOW_NS = 86400 * 10**9
 
 
 class Decoder:
@@ -33,77 +29,77 @@ class Decoder:
         self._settings = settings
         value_type, width, _ = DTYPES[settings.dtype]
         self._row_bytes = value_type.itemsize * width * settings.channels
-        self._next_sample = 0
         self._run = 0
+        self._next_item: int | None = None
+        self._lost = 0
+        """Samples that the radio dropped in this run, which the item numbers leave out."""
+        self._stamp: tuple[int, int] | None = None
+        """The last item that had an `rx_time`, and that time."""
 
-    def decode(self, message: Buffer) -> Frame:
-        """Raises WireError."""
-        settings, payload, sample = self._settings, memoryview(message), self._next_sample
-        if settings.tags:
-            sample, payload = self._strip_tags(payload)
-        n_samples, left_over = divmod(len(payload), self._row_bytes)
+    def decode(self, message: Buffer) -> list[Frame]:
+        """A frame for each stretch between overflows. Raises WireError."""
+        settings = self._settings
+        tagged = (
+            read_tags(memoryview(message))
+            if settings.tags
+            else Tagged(self._next_item or 0, {}, memoryview(message))
+        )
+        if tagged is None:
+            raise self._fault("malformed", "the sink's message has no valid tag header; is Pass Tags on?")
+        n_items, left_over = divmod(len(tagged.items), self._row_bytes)
         if left_over:
             raise self._fault(
                 "length",
-                f"the sink sent {len(payload)} bytes, which are not whole vectors of {settings.channels} "
-                f"{settings.dtype}; check channels, dtype and tags against the flowgraph",
+                f"the sink sent {len(tagged.items)} bytes, which are not whole vectors of "
+                f"{settings.channels} {settings.dtype}; check channels, dtype and tags against the flowgraph",
             )
-        if sample < self._next_sample:
-            self._run += 1
-        self._next_sample = sample + n_samples
-        return Frame(
-            self._stream,
-            sample,
-            settings.channels,
-            settings.rate,
-            settings.dtype,
-            n_samples,
-            payload,
-            run=self._run,
-        )
+        first, end = tagged.first_item, tagged.first_item + n_items
+        if first < (self._next_item or 0):
+            self._begin_run()
+        frames = []
+        for start, stop in pairwise(
+            [first, *sorted(item for item in tagged.times_ns if first < item < end), end]
+        ):
+            if start in tagged.times_ns:
+                self._take_time(start, tagged.times_ns[start])
+            payload = tagged.items[(start - first) * self._row_bytes : (stop - first) * self._row_bytes]
+            frames.append(self._frame(start, stop - start, payload))
+            self._next_item = stop
+        return frames
 
     def reconnected(self) -> None:
         """Without tags there is no telling what was missed, so the samples begin a new run."""
         if not self._settings.tags:
-            self._run, self._next_sample = self._run + 1, 0
+            self._begin_run()
 
-    def _strip_tags(self, message: memoryview) -> tuple[int, memoryview]:
-        try:
-            magic, version, first_item, n_tags = _HEADER.unpack_from(message)
-            if (magic, version) == (_MAGIC, _VERSION) and first_item < MAX_SAMPLE and n_tags < _MAX_PMTS:
-                at = _HEADER.size
-                for _ in range(n_tags):
-                    at = _skip_pmts(message, at + 8, 3)  # After the tag's offset: key, value and source.
-                if at <= len(message):
-                    return first_item, message[at:]
-        except (struct.error, IndexError, ValueError):
-            pass
-        raise self._fault("malformed", "the sink's message has no valid tag header; is Pass Tags on?")
+    def _begin_run(self) -> None:
+        self._run += 1
+        self._next_item, self._lost, self._stamp = None, 0, None
+
+    def _take_time(self, item: int, time_ns: int) -> None:
+        """A USRP marks an overflow only by a new `rx_time`, which is later than the items account for."""
+        if self._stamp is not None:
+            late_ns = time_ns - self._radio_ns(item, self._stamp)
+            if late_ns > _LONGEST_OVERFLOW_NS:  # The radio's clock was set.
+                self._begin_run()
+            else:
+                self._lost += max(0, round(late_ns * self._settings.rate / 1e9))
+        elif self._next_item is not None:
+            self._lost += 1  # We joined after the first `rx_time`, so the length of this gap is unknown.
+        self._stamp = item, time_ns
+
+    def _radio_ns(self, item: int, stamp: tuple[int, int]) -> int:
+        return stamp[1] + round((item - stamp[0]) * 1e9 / self._settings.rate)
+
+    def _frame(self, item: int, n_items: int, payload: memoryview) -> Frame:
+        settings = self._settings
+        time_ns = self._radio_ns(item, self._stamp) if self._stamp else 0
+        shape = settings.channels, settings.rate, settings.dtype, n_items
+        utc_ns = time_ns if _EARLIEST_UTC_NS <= time_ns < 2**63 else None
+        return Frame(self._stream, item + self._lost, *shape, payload, utc_ns, run=self._run)
 
     def _fault(self, reason: Reason, message: str) -> WireError:
         return WireError(reason, message, self._stream)
-
-
-def _skip_pmts(data: memoryview, at: int, count: int) -> int:
-    """Where `count` PMTs that begin at `at` end."""
-    while count:
-        kind, at, count = data[at], at + 1, count - 1
-        if kind in _FIXED_BYTES:
-            at += _FIXED_BYTES[kind]
-        elif kind == _SYMBOL:
-            at += 2 + struct.unpack_from(">H", data, at)[0]
-        elif kind in (_PAIR, _DICT):
-            count += 2
-        elif kind in (_VECTOR, _TUPLE):
-            at, count = at + 4, count + struct.unpack_from(">I", data, at)[0]
-        elif kind == _UNIFORM_VECTOR:
-            element, length, padding = struct.unpack_from(">BIB", data, at)
-            at += 6 + padding + length * _ELEMENT_BYTES[element & 0x7F]
-        else:
-            raise ValueError(kind)
-        if count > _MAX_PMTS:
-            raise ValueError(count)
-    return at
 
 
 class GnuRadioSource:
@@ -148,7 +144,8 @@ class GnuRadioSource:
             if self._key and len(parts) > 1 and parts[0] != self._key:  # Another key that begins like ours.
                 continue
             try:
-                self._registry.receive(self._decoder.decode(parts[-1]), now)
+                for frame in self._decoder.decode(parts[-1]):
+                    self._registry.receive(frame, now)
             except WireError as error:
                 self._registry.refuse(self._stream, error.reason, str(error), now)
 
