@@ -183,6 +183,10 @@ def test_bad_picks(spec, message):
         pick_channels(spec, 4, NAMES)
 
 
+def test_an_accent_is_the_same_however_it_is_written():
+    assert pick_channels("su\u0308d,\u00f6st", 2, ["o\u0308st", "s\u00fcd"]) == [1, 0]
+
+
 def test_picks_reorder_the_samples_and_a_model_picks_its_own(tmp_path):
     assert_array_equal(load(wav(tmp_path / "a.wav", X), channels="3,1")[1] * 32768, X[:, [2, 0]])
     path = write_mseed(tmp_path / "a", [trace(X[:, n], name) for n, name in enumerate("ABC")])

@@ -208,6 +208,11 @@ def test_24_bits_in_32_wherever_they_lie(tmp_path, monkeypatch, place):
         assert_array_equal(open_live([Path("-")], Request()).read(0, 6000) * 2**23, x)
 
 
+def test_16_bits_of_signal_in_the_low_24_of_32(tmp_path):
+    (tmp_path / "a.wav").write_bytes(wav_of_24_bits_in_32(X.astype(np.int32) * 256 & 0xFFFFFF))
+    assert_array_equal(load(tmp_path / "a.wav")[1] * 32768, X)
+
+
 def test_a_pipe_takes_iq_and_a_skipped_start_and_fails_where_arecord_gives_up(tmp_path, monkeypatch):
     path = write_wav(tmp_path / "a.wav", X)
     with path.open() as stdin:

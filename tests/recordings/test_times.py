@@ -228,6 +228,13 @@ def test_a_collection_is_aligned_by_its_counts(tmp_path):
     assert seconds_after_start(recording, 0) == [0.4]
 
 
+def test_receivers_with_counters_of_their_own_are_aligned_by_time(tmp_path):
+    for channel in range(3):
+        capture = {"global_index": 10**6 * channel, "datetime": f"2024-03-05T10:00:00.{channel}00Z"}
+        sigmf(tmp_path / f"rx{channel}", X[10 * channel :, [channel]], capture)
+    assert_array_equal(load(tmp_path)[1] * 32768, X[20:])
+
+
 def wave(times_s):
     return 1e6 * sum(np.sin(2 * np.pi * hz * times_s + hz) for hz in (0.7, 5.1, 23.3, 38.9))
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from fnmatch import fnmatchcase
+from unicodedata import normalize
 
 from faintwatch.errors import InputError
 
@@ -72,6 +73,8 @@ def _by_name(item: str, n_channels: int, names: Sequence[str] | None) -> list[in
         raise InputError(
             f"--channels asks for {item!r}, but these channels have no names; use numbers, 1 to {n_channels}"
         )
+    # macOS and Linux write an accented letter in different ways.
+    item, names = normalize("NFC", item), [normalize("NFC", name) for name in names]
     if item in names:
         return [names.index(item)]
     found = [

@@ -59,7 +59,8 @@ def date_parts(parts: Sequence[Part], found: Survey) -> list[Part]:
     if unsure:
         names = listing([part.path.name for part in unsure])
         found.note(f"no UTC is given for files that began while the clocks changed: {names}")
-    if local and local[0].start:
+    # Editors stamp the files that they save, so one file's header alone is not worth a remark.
+    if local and local[0].start and (len(local) > 1 or _in_name(local[0])):
         began = format_utc(local[0].start.time_ns, "seconds").removesuffix("Z")
         found.note(
             f"{local[0].path.name} began at {began} in an unknown zone; for UTC times, give --timezone"

@@ -60,7 +60,7 @@ def marked_format(path: Path) -> _Surveyor | None:
     if encoding := encoding_of(head):
         if head.decode(encoding, "replace").lstrip("\ufeff").startswith(lvm.MAGIC):
             return lvm.survey
-    elif head.startswith(audio.MAGIC):
+    elif head.startswith(audio.MAGIC) or (path.suffix.lower() == ".mp3" and head.startswith(b"\xff")):
         return audio.survey
     elif sac.byte_order(head):
         return sac.survey

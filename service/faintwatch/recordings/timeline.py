@@ -8,6 +8,7 @@ count. With none of these, `takes` places them one after another.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 from faintwatch.errors import InputError
@@ -24,6 +25,13 @@ _DISAGREE_NS = 2 * 10**9
 
 def lay_out(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[list[list[Run]], list[Anchor]]:
     """The runs of each track, in order and without overlap, and the UTC times, starting with sample 0's."""
+    if _count_apart(tracks):
+        found.note(
+            "by their sample counts the channels never overlap, so the counts are not used to align them"
+        )
+        tracks = [
+            replace(each, parts=tuple(replace(part, count=None) for part in each.parts)) for each in tracks
+        ]
     lanes, anchors = _place(tracks, rate_hz, found)
     firsts, lasts = [lane[0].start for lane in lanes if lane], [lane[-1].stop for lane in lanes if lane]
     ragged = ragged_samples(max(lasts), rate_hz)
@@ -70,6 +78,15 @@ def _count(part: Part) -> float:
 def _repeats_a_date(track: Track) -> bool:
     """Whether consecutive files share a start time, which is then that of the session."""
     return len(set(map(_time_ns, track.parts))) < len(track.parts)
+
+
+def _count_apart(tracks: Sequence[Track]) -> bool:
+    """Whether each receiver has a counter of its own."""
+    if len(tracks) < 2 or not all(part.count for track in tracks for part in track.parts):
+        return False
+    firsts = [min(map(_count, track.parts)) for track in tracks]
+    ends = [max(_count(part) + part.length for part in track.parts) for track in tracks]
+    return sorted(firsts)[1] >= min(ends) and max(firsts) >= sorted(ends)[-2]
 
 
 def _count_restarts(track: Track) -> bool:

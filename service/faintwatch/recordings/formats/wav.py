@@ -59,7 +59,9 @@ class Header:
         )
         if words.any():
             fits_low = ((words >> bits == 0) | (words >> (bits - 1) == -1)).all()
-            is_low = bool(fits_low and (words & ((1 << spare) - 1)).any())
+            # Read as high bits, negative samples with no sign above them would all be positive.
+            has_lost_signs = (words >> (bits - 1) == 1).any() and not (words < 0).any()
+            is_low = bool(fits_low and (has_lost_signs or (words & ((1 << spare) - 1)).any()))
         else:
             is_low = spare == 8 and not is_extensible
         return replace(encoding, unused_high_bits=spare) if is_low else encoding
