@@ -90,3 +90,42 @@ def test_a_fault_is_named_as_its_user_spelled_it(monkeypatch):
     monkeypatch.setenv("FAINTWATCH_TRAIN_FOR", "a while")
     with pytest.raises(InputError, match=r"^FAINTWATCH_TRAIN_FOR: 'a while' is not a time"):
         load_settings(None)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
+def test_a_file_in_another_encoding_is_read_or_refused_for_that(tmp_path, encoding):
+    path = tmp_path / "a.toml"
+    path.write_bytes("taps = 8\r\nchannels = 'süd,nord'\r\ntimezone = -3\r\n".encode(encoding))
+    if encoding == "cp1252":
+        with pytest.raises(InputError, match=r"line 2.*save the file as UTF-8"):
+            load_settings(path)
+    else:
+        settings = load_settings(path)
+        assert (settings.taps, settings.channels, settings.timezone) == (8, "süd,nord", "-3")
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("address = 'tcp://a:1'", "write HOST:PORT"),
+        ("channels = ['XX.A*..HHZ', 'XX.B..HHZ']", "no wildcards"),
+        ("channels = ['XX.A..HHZ', 'XX.A..HHZ']", "each only once"),
+        ("waits = 5", "did you mean wait"),
+    ],
+)
+def test_a_bad_seedlink_table(tmp_path, change, message):
+    lines = ["address = 'localhost'", "channels = ['XX.A..HHZ', 'XX.B.00.HHZ']", "rate = 100"]
+    path = tmp_path / "a.toml"
+    path.write_text("\n".join(["[streams.a.seedlink]", *lines]))
+    assert load_settings(path).streams["a"].seedlink.address == "localhost:18000"
+    path.write_text(
+        "\n".join(["[streams.a.seedlink]", change, *(each for each in lines if each[:4] != change[:4])])
+    )
+    with pytest.raises(InputError, match=message):
+        load_settings(path)
+
+
+def test_a_character_that_only_looks_like_a_space_is_shown(tmp_path):
+    (tmp_path / "a.toml").write_text("taps = 8\nrate =\u00a05\n", encoding="utf-8")
+    with pytest.raises(InputError, match=r"line 2.*'rate =\\xa05'"):
+        load_settings(tmp_path / "a.toml")

@@ -6,7 +6,6 @@ A setting has one name everywhere: `train_for` in the file is `--train-for` and 
 import difflib
 import os
 import re
-import tomllib
 from collections.abc import Callable, Mapping
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -25,6 +24,8 @@ from pydantic import (
 )
 
 from faintwatch.errors import InputError
+from faintwatch.recordings.utc import parse_zone
+from faintwatch.settings_file import read_toml
 from faintwatch.units import Time, parse_band, parse_time
 
 _T = TypeVar("_T")
@@ -85,6 +86,30 @@ def _http_address(text: str) -> str:
     return text
 
 
+def _seedlink_address(text: str) -> str:
+    address = text if re.search(r":\d*$", text) else f"{text}:18000"
+    if not _is_host_and_port(address) or "*" in address or address.endswith(":0"):
+        raise ValueError(f"{text!r} is not an address; write HOST:PORT, or HOST alone for port 18000")
+    return address
+
+
+def _seed_names(names: tuple[str, ...]) -> tuple[str, ...]:
+    for name in names:
+        if not re.fullmatch(r"[A-Z0-9]{1,8}\.[A-Z0-9-]{1,8}\.(?:[A-Z0-9]{2})?\.[A-Z0-9]{3}", name):
+            raise ValueError(
+                f"{name!r} is not NET.STA.LOC.CHA, as in CN.YKR1..SHZ; list each, with no wildcards"
+            )
+    if len(set(names)) < max(len(names), 2):
+        raise ValueError("list at least 2 channels, and each only once")
+    return names
+
+
+def _zone(value: object) -> str:
+    text = f"{value:+}" if type(value) is int else str(value)
+    parse_zone(text)
+    return text
+
+
 def is_pattern(name: str) -> bool:
     """Whether a `[streams.NAME]` table stands for many streams."""
     return "*" in name or "?" in name
@@ -124,6 +149,16 @@ class GnuRadioSettings(_Table):
     dtype: Literal["int16", "int32", "float32", "float64", "cint16", "complex64", "complex128"] = "complex64"
     tags: bool = False
     key: str = ""
+
+
+class SeedLinkSettings(_Table):
+    """A SeedLink server, and the channels to take from it."""
+
+    address: Annotated[str, AfterValidator(_seedlink_address)]
+    channels: Annotated[_List[str], AfterValidator(_seed_names)]
+    rate: Annotated[float, Field(ge=1e-6, le=1e6)]
+    wait: _ClockTime = Time(60)
+    """How long to wait for a late station."""
 
 
 class StreamSettings(_Table):
@@ -177,10 +212,17 @@ class StreamTable(StreamSettings):
     """One `[streams.NAME]` table of the file."""
 
     gnuradio: GnuRadioSettings | None = None
+    seedlink: SeedLinkSettings | None = None
 
 
 class Settings(StreamSettings):
     """Everything that can be set. A socket's setting may hold several addresses, with commas between."""
+
+    skip_start: _Time | None = None
+    side_by_side: bool | None = None
+    iq: bool = False
+    timezone: Annotated[str, PlainValidator(_zone)] | None = None
+    dataset: str | None = None
 
     frames: _Addresses = "tcp://127.0.0.1:7741"
     events: _Addresses = "tcp://127.0.0.1:7742"
@@ -223,6 +265,13 @@ class Settings(StreamSettings):
             for layer in layers
             for field in layer.model_fields_set & StreamSettings.model_fields.keys()
         }
+        if (
+            values.get("silent_after") is None
+            and name in self.streams
+            and (source := self.streams[name].seedlink)
+        ):
+            # Its samples come in bursts, and pause for the whole of the wait when a station falls behind.
+            values["silent_after"] = Time(2 * source.wait.value + 5)
         return StreamSettings.model_construct(**values)
 
 
@@ -255,17 +304,8 @@ def _in_file(config: Path | None) -> dict[str, object]:
         config = Path(os.environ["FAINTWATCH_CONFIG"])
     if config is None:
         return {}
-    in_file = _validate(_read_toml(config), lambda key: f"{config}: {key}", folder=config.parent)
+    in_file = _validate(read_toml(config), lambda key: f"{config}: {key}", folder=config.parent)
     return {name: getattr(in_file, name) for name in in_file.model_fields_set}
-
-
-def _read_toml(path: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except OSError as error:
-        raise InputError(f"cannot read the settings file {path}: {error.strerror}") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is not valid TOML: {error}") from None
 
 
 def _as_variable(name: str) -> str:
@@ -284,7 +324,8 @@ def _validate(values: Mapping[str, object], spell: Callable[[str], str], folder:
         error = errors.errors()[0]
     keys = [part for part in error["loc"] if isinstance(part, str) and "[" not in part]
     if error["type"] == "extra_forbidden":
-        tables: dict[int, type[BaseModel]] = {1: Settings, 3: StreamTable, 4: GnuRadioSettings}
+        source = SeedLinkSettings if keys[2:3] == ["seedlink"] else GnuRadioSettings
+        tables: dict[int, type[BaseModel]] = {1: Settings, 3: StreamTable, 4: source}
         near = difflib.get_close_matches(keys[-1], tables[len(keys)].model_fields, n=1)
         reason = "there is no such setting here" + (f"; did you mean {near[0]}?" if near else "")
     elif error["type"] == "missing":
