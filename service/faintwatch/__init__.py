@@ -2,6 +2,7 @@
 
     model = faintwatch.train(quiet_samples, rate_hz=16000.0)
     events = faintwatch.scan(model, samples)
+    result = faintwatch.analyse("recording.wav")
 
 Names are imported when first used, so that the command line starts without waiting for NumPy and SciPy.
 """
@@ -12,14 +13,21 @@ from typing import TYPE_CHECKING
 from faintwatch.errors import InputError
 
 if TYPE_CHECKING:
+    from faintwatch.analysis.notebook import analyse
     from faintwatch.detection import Detector, Event, Notice, scan
     from faintwatch.model import Model
     from faintwatch.recordings.sources import read
     from faintwatch.training import learn, train
 
-__all__ = ["Detector", "Event", "InputError", "Model", "Notice", "learn", "read", "scan", "train"]
+__all__ = ["Detector", "Event", "InputError", "Model", "Notice", "analyse", "learn", "read", "scan", "train"]
 
-_HOMES = {"Model": "model", "learn": "training", "read": "recordings.sources", "train": "training"}
+_HOMES = {
+    "Model": "model",
+    "analyse": "analysis.notebook",
+    "learn": "training",
+    "read": "recordings.sources",
+    "train": "training",
+}
 
 if not TYPE_CHECKING:
 

@@ -5,6 +5,7 @@ pandas is never imported here: whoever holds a DataFrame has imported it already
 
 import re
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +27,7 @@ TIME_WORDS = {"time", "timestamp", "datetime", "date", "elapsed", "epoch", "utc"
 INDEX_WORDS = {"index", "idx", "sample", "samples", "record", "row", "counter", "seq", "sequence"}
 _FILLER_WORDS = {"stamp", "in", "unix", "number", "no", "nr", "num", "id", "relative", "rel", "absolute"}
 _LOOKED_AT = 4096
+_SURE_ROWS = 256
 
 
 def words_of(label: str) -> list[str]:
@@ -83,12 +85,37 @@ def sort_columns(table: Any, *, by_values: bool = True) -> DataFrameColumns:
     for position in others:
         _refuse_numbers_as_text(table, position)
     labels = [table.columns[position] for position in sensors]
+    if set(labels) == set(range(len(labels))):
+        return DataFrameColumns(sorted(sensors, key=lambda at: table.columns[at]), times, others, None)
     names = tuple(".".join(map(str, label)) if isinstance(label, tuple) else str(label) for label in labels)
-    is_numbered = all(label == position for position, label in enumerate(table.columns))
-    if is_numbered or len(set(names)) < len(names):
+    if len(set(names)) < len(names):
         return DataFrameColumns(sensors, times, others, None)
     # As in a file, so that a name is never taken for a channel's number.
     return DataFrameColumns(sensors, times, others, tuple(f"ch{n}" if n.isdecimal() else n for n in names))
+
+
+def sensors_of(table: Any, channels: int | None, names: Sequence[str] | None) -> NDArray[Any]:
+    """A DataFrame's sensors as an array, in the order of `names` if it has them all."""
+    columns = sort_columns(table, by_values=False)
+    positions = dict(zip(columns.names or (), columns.sensors, strict=False))
+    if names and all(name in positions for name in names):
+        return numbers_in(table, [positions[name] for name in names])
+    # In a short block of a stream, a slow wave can pass for a clock.
+    if channels != len(columns.sensors) or len(table) >= _SURE_ROWS:
+        columns = sort_columns(table)
+    if names and columns.names and set(columns.names) & set(names):
+        raise InputError(
+            f"the DataFrame's columns are {', '.join(columns.names)}, expected {', '.join(names)}"
+        )
+    return numbers_in(table, columns.sensors)
+
+
+def refuse_clocks(samples: NDArray[Any]) -> None:
+    for column in range(samples.shape[1] if len(samples) >= _SURE_ROWS else 0):
+        if ticks_evenly(samples[:, column]):
+            raise InputError(
+                f"channel {column + 1} counts up as a clock does, so it is no sensor; leave it out"
+            )
 
 
 def _refuse_numbers_as_text(table: Any, position: int) -> None:

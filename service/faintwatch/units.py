@@ -76,3 +76,11 @@ def parse_band(text: str) -> tuple[float, float]:
     if not (math.isfinite(low) and math.isfinite(high) and low < high):
         raise InputError(f"the band {text!r} must run from a lower to a higher frequency")
     return low, high
+
+
+def duration(seconds: float) -> str:
+    """A length of time, for people."""
+    for unit, unit_s, from_s in (("h", 3600, 7200), ("min", 60, 600), ("s", 1, 1), ("ms", 1e-3, 1e-3)):
+        if seconds >= from_s:
+            return f"{seconds / unit_s:.4g} {unit}"
+    return f"{seconds * 1e6:.4g} us"

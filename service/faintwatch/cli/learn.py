@@ -7,6 +7,7 @@ import numpy as np
 from typer import Argument, Option
 
 import faintwatch
+from faintwatch.analysis.training import check_memory
 from faintwatch.cli import options, reading
 from faintwatch.cli.outputs import check_outputs
 from faintwatch.cli.terminal import count, duration, note, tell
@@ -31,10 +32,24 @@ def command(
     channels: options.Channels = None,
     raw: options.Raw = None,
     allow_truncated: options.AllowTruncated = False,
+    skip_start: options.SkipStart = None,
+    side_by_side: options.SideBySide = None,
+    iq: options.Iq = None,
+    timezone: options.Timezone = None,
+    dataset: options.Dataset = None,
     config: options.Config = None,
 ) -> None:
     """Teach a model a kind of event, from examples. It then finds weaker ones, and names them."""
-    settings = load_settings(config, rate=rate, channels=channels)
+    settings = load_settings(
+        config,
+        rate=rate,
+        channels=channels,
+        skip_start=skip_start,
+        side_by_side=side_by_side,
+        iq=iq,
+        timezone=timezone,
+        dataset=dataset,
+    )
     model = faintwatch.Model.load(model_path)
     recording = reading.open_input(files, settings, raw, allow_truncated, live=False, model=model)
     check_outputs({"--output": output}, [*recording.files, model_path, config])
@@ -42,7 +57,7 @@ def command(
     pieces, examples, position = [], [], 0
     for text in spans:
         start, stop = recording.span(text)
-        reading.check_memory(recording, [(start, stop)], settings)
+        check_memory(recording, [(start, stop)], settings)
         # The filter needs the samples around an example, or the cut edges would let the background through.
         around = recording.complete_spans(max(0, start - 2 * model.taps), stop + 2 * model.taps)
         first, last = next(((a, b) for a, b in around if a <= start and stop <= b), (None, 0))

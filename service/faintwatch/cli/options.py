@@ -17,8 +17,8 @@ Files = Annotated[
     Argument(
         metavar="FILE",
         show_default=False,
-        help="The recording: WAV, FLAC, miniSEED, SAC, SigMF, .npy, CSV or raw files, or a folder of them. "
-        "`-` is standard input.",
+        help="The recording: audio, miniSEED, SAC, SigMF, HDF5, MATLAB, TDMS, LVM, .npy, CSV or raw files, "
+        "or a folder of them. `-` is standard input.",
     ),
 ]
 Rate = Annotated[
@@ -42,6 +42,30 @@ Raw = Annotated[
 ]
 AllowTruncated = Annotated[
     bool, Option("--allow-truncated", help="Read what is there of a file that is cut short.")
+]
+SkipStart = Annotated[
+    str | None,
+    Option("--skip-start", metavar="T", help="Leave out the start of each file, such as a calibration tone."),
+]
+SideBySide = Annotated[
+    bool | None,
+    Option(
+        "--side-by-side/--consecutive",
+        show_default=False,
+        help="Whether the files were recorded together, or one after another. [default: mono files together]",
+    ),
+]
+Iq = Annotated[
+    bool | None,
+    Option("--iq/--no-iq", show_default=False, help="Whether each file's channels are pairs of I and Q."),
+]
+Timezone = Annotated[
+    str | None,
+    Option("--timezone", metavar="ZONE", help="The zone of the files' local times: UTC, +10 or Europe/Oslo."),
+]
+Dataset = Annotated[
+    str | None,
+    Option("--dataset", metavar="NAME", help="The array or group to read from an HDF5, MATLAB or TDMS file."),
 ]
 
 # Training

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from faintwatch.errors import InputError
+from faintwatch.offline import raven
 from faintwatch.offline.reports import CSV_COLUMNS
 from faintwatch.recordings.recognising import TABLE_SUFFIXES, marked_format
 
@@ -51,6 +52,5 @@ def _is_recording(path: Path) -> bool:
         return marked_format(path) is not None
     with path.open("rb") as file:
         head = file.read(4096)
-    return (head.count(b"\n") > 1 and not head.startswith(",".join(CSV_COLUMNS[:3]).encode())) or head[
-        :1
-    ] == b"\x1f"
+    ours = ",".join(CSV_COLUMNS[:3]).encode(), "\t".join(raven.COLUMNS[:3]).encode()
+    return (head.count(b"\n") > 1 and not head.startswith(ours)) or head.startswith(b"\x1f")

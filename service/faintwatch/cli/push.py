@@ -14,6 +14,7 @@ from faintwatch.cli import options, reading
 from faintwatch.cli.push_receipt import Receipt
 from faintwatch.cli.terminal import duration, note, progress_bar, tell
 from faintwatch.errors import InputError
+from faintwatch.recordings.finding import expand_wildcards
 from faintwatch.recordings.recording import Recording
 from faintwatch.settings import load_settings
 from faintwatch_client import Sensor
@@ -62,14 +63,31 @@ def command(
     channels: options.Channels = None,
     raw: options.Raw = None,
     allow_truncated: options.AllowTruncated = False,
+    skip_start: options.SkipStart = None,
+    side_by_side: options.SideBySide = None,
+    iq: options.Iq = None,
+    timezone: options.Timezone = None,
+    dataset: options.Dataset = None,
     config: options.Config = None,
 ) -> None:
     """Send a recording to the service, as an array would."""
     settings = load_settings(
-        config, frames=frames, control=control, key=key, server_key=server_key, rate=rate, channels=channels
+        config,
+        frames=frames,
+        control=control,
+        key=key,
+        server_key=server_key,
+        rate=rate,
+        channels=channels,
+        skip_start=skip_start,
+        side_by_side=side_by_side,
+        iq=iq,
+        timezone=timezone,
+        dataset=dataset,
     )
     if "," in settings.frames:
         raise InputError(f"--frames must be one address, not {settings.frames}")
+    files = expand_wildcards(files)
     recording = reading.open_input(files, settings, raw, allow_truncated, live=True)
     name = _stream_name(files) if stream is None else stream
     try:
@@ -114,7 +132,7 @@ def _send(
     """Returns the samples sent. A gap moves the stream's clock, but is not waited out."""
     pace_hz = recording.rate_hz * (1 if recording.n_samples else _FAST_CLOCK)
     # The sensor's own stamps suit only a live input. Anything else with no time of its own starts now.
-    if recording.start_ns is None and (fast or recording.n_samples):
+    if not recording.has_utc and (fast or recording.n_samples):
         recording = replace(recording, start_ns=time.time_ns())
     began, sent = time.monotonic(), 0
     for first, block in recording.blocks():

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from faintwatch import Model
+from faintwatch.analysis.result import Result
 from faintwatch.cli.outputs import check_folder, check_not_input, check_outputs
 from faintwatch.cli.terminal import count, note, progress_bar, tell
 from faintwatch.errors import InputError
 from faintwatch.offline import reports
-from faintwatch.offline.overview import Overview
+from faintwatch.offline.quakeml import write_quakeml
+from faintwatch.offline.raven import write_raven
 from faintwatch.recordings.clips import clip_paths, usual_margin
 from faintwatch.recordings.recording import Recording, Stored
 from faintwatch.settings import Settings
@@ -25,35 +27,48 @@ class Results:
     labels: Path | None
     plot: Path | None
     clips: Path | None
+    raven: Path | None
+    quakeml: Path | None
+
+    @property
+    def _files(self) -> dict[str, Path | None]:
+        tables = {
+            "--csv": self.csv,
+            "--labels": self.labels,
+            "--raven": self.raven,
+            "--quakeml": self.quakeml,
+        }
+        return tables | {"--plot": self.plot}
 
     def __post_init__(self) -> None:
-        check_outputs({"--csv": self.csv, "--labels": self.labels, "--plot": self.plot}, self.inputs)
+        check_outputs(self._files, self.inputs)
+        if self.quakeml and not self.recording.has_utc:
+            raise InputError(
+                "--quakeml needs UTC, and the input gives none; if it has local times, give --timezone"
+            )
         if self.clips:
             if self.clips.exists() and not self.clips.is_dir():
                 raise InputError(f"--clips needs a folder, and {self.clips} is a file")
             self.clips.mkdir(parents=True, exist_ok=True)
             check_folder("--clips", self.clips)
 
-    def write(
-        self,
-        events: Sequence[reports.Report],
-        model: Model,
-        settings: Settings,
-        overview: Overview | None,
-        trained_on: tuple[int, int] | None,
-        title: str,
-    ) -> None:
+    def write(self, result: Result, settings: Settings) -> None:
+        events = result.reports
         if self.csv:
             reports.write_csv(self.csv, events)
         if self.labels:
             reports.write_labels(self.labels, events)
-        if self.plot and overview:
-            from faintwatch.plots.scan import plot_scan
-
-            plot_scan(self.plot, title, self.recording, overview, events, trained_on)
-        written = [str(path) for path in (self.csv, self.labels, self.plot) if path]
+        if self.raven:
+            write_raven(self.raven, events, self.recording)
+        if self.quakeml:
+            write_quakeml(self.quakeml, events)
+            if undated := sum(event["time"] is None for event in events):
+                note(f"{self.quakeml} leaves out {count(undated, 'event')} with no UTC")
+        if self.plot:
+            result.plot(self.plot)
+        written = [str(path) for path in self._files.values() if path]
         if self.clips:
-            self._write_clips(self.clips, events, model, settings)
+            self._write_clips(self.clips, events, result.model, settings)
             written.append(f"clips of {count(len(events), 'event')} in {self.clips}")
         if written:
             tell(f"Wrote {', '.join(written)}.")

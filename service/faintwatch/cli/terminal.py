@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TextIO
 
+from faintwatch.units import duration as duration
+
 _PATIENCE_S = 0.5
 _REDRAW_S = 0.1
 _BAR_WIDTH = 30
@@ -34,13 +36,6 @@ def tell(message: str) -> None:
 
 def note(message: str) -> None:
     tell(f"note: {message}")
-
-
-def duration(seconds: float) -> str:
-    for unit, unit_s, from_s in (("h", 3600, 7200), ("min", 60, 600), ("s", 1, 1), ("ms", 1e-3, 1e-3)):
-        if seconds >= from_s:
-            return f"{seconds / unit_s:.4g} {unit}"
-    return f"{seconds * 1e6:.4g} us"
 
 
 def count(number: int, noun: str) -> str:

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from typer import Option
 
+from faintwatch.analysis.training import advise_longer_span, train_on, training_spans
 from faintwatch.cli import options, reading
 from faintwatch.cli.outputs import check_outputs
 from faintwatch.cli.terminal import tell
@@ -19,6 +20,7 @@ def command(
         str | None,
         Option(
             "--span",
+            "--train",
             metavar="A:B",
             help="The span to learn from. It may hold events. [default: all, or pieces of a long recording]",
         ),
@@ -27,6 +29,11 @@ def command(
     channels: options.Channels = None,
     raw: options.Raw = None,
     allow_truncated: options.AllowTruncated = False,
+    skip_start: options.SkipStart = None,
+    side_by_side: options.SideBySide = None,
+    iq: options.Iq = None,
+    timezone: options.Timezone = None,
+    dataset: options.Dataset = None,
     band: options.Band = None,
     window: options.Windows = None,
     false_alarms_per_hour: options.FalseAlarms = None,
@@ -41,6 +48,11 @@ def command(
         config,
         rate=rate,
         channels=channels,
+        skip_start=skip_start,
+        side_by_side=side_by_side,
+        iq=iq,
+        timezone=timezone,
+        dataset=dataset,
         band=band,
         window=window,
         false_alarms_per_hour=false_alarms_per_hour,
@@ -51,8 +63,8 @@ def command(
     )
     recording = reading.open_input(files, settings, raw, allow_truncated, live=reading.has_end(span))
     check_outputs({"--output": output}, [*recording.files, config])
-    model = reading.train_on(recording, reading.training_spans(recording, span, TRAIN_BYTES), settings)
+    model = train_on(recording, training_spans(recording, span, TRAIN_BYTES), settings, reading.Terminal())
     if span is not None:
-        reading.advise_longer_span(recording, model, settings, "--span")
+        advise_longer_span(recording, model, settings, "--span", reading.Terminal())
     model.save(output)
     tell(f"Saved model {model.id} to {output}.")

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from faintwatch.columns import refuse_clocks
 from faintwatch.detection.adaptation import Adaptation
 from faintwatch.detection.channels import NEVER
 from faintwatch.detection.pipeline import Options, Pipeline
@@ -100,7 +101,7 @@ class Detector:
 
     def process(self, block: ArrayLike) -> list[Event | Notice]:
         """Take (n_samples, n_channels) more. Returns the events that started or ended, and notices."""
-        samples = as_samples(block, self._trained.channels)
+        samples = as_samples(block, self._trained.channels, self._trained.channel_names)
         if (samples.dtype.kind == "c") != self._trained.is_complex:
             self._trained.check_input(samples.shape[1], self._trained.rate_hz, samples.dtype.kind == "c")
         if self._traces:
@@ -218,6 +219,8 @@ class Detector:
 def scan(model: Model, x: ArrayLike, **options: Any) -> list[Event]:
     """The events in x, (n_samples, n_channels), ended and in order. `options` are `Detector`'s."""
     detector = Detector(model, **options)
-    updates = detector.process(x) + detector.flush()
+    samples = as_samples(x, model.channels, model.channel_names)
+    refuse_clocks(samples)
+    updates = detector.process(samples) + detector.flush()
     events = [update for update in updates if isinstance(update, Event) and update.state == "ended"]
     return sorted(events, key=lambda event: event.start_sample)

@@ -22,7 +22,7 @@ Report = dict[str, Any]
 CSV_COLUMNS = (
     *("seq", "start_s", "stop_s", "time", "excess_db", "window_s", "band_low_hz", "band_high_hz"),
     *("signature", "start_sample", "stop_sample", "peak_sample", "id", "model", "channel_names"),
-    "chance_per_hour",
+    *("chance_per_hour", "file", "file_offset_s"),
 )
 _CLIP_BYTES = 16 * 2**20
 
@@ -31,6 +31,7 @@ def report(event: Event, seq: int, recording: Recording) -> Report:
     """The fields of a server's event message, and times from the first sample."""
     assert event.stop_sample is not None
     time_ns = recording.time_ns(event.start_sample)
+    file, offset_s = recording.locate(event.start_sample, event.stop_sample) or (None, None)
     return asdict(event) | {
         "seq": seq,
         "excess_db": event.excess_db if math.isfinite(event.excess_db) else None,
@@ -40,23 +41,25 @@ def report(event: Event, seq: int, recording: Recording) -> Report:
         "time": None if time_ns is None else format_utc(time_ns),
         "rate_hz": recording.rate_hz,
         "channel_names": recording.channel_names,
+        "file": file and str(file),
+        "file_offset_s": offset_s,
     }
 
 
-def _as_text(cell: object) -> object:
+def as_text(cell: object) -> object:
     """A spreadsheet would run a name that begins like a formula."""
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell
 
 
 def write_csv(path: Path, reports: Sequence[Report]) -> None:
-    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
+    with replacing(path) as draft, draft.open("w", newline="", encoding="utf-8", errors="replace") as file:
         writer = csv.writer(file)
         writer.writerow(CSV_COLUMNS)
         for each in reports:
             low_hz, high_hz = each["band_hz"]
             names = " ".join(each["channel_names"] or ())
             cells = each | {"band_low_hz": low_hz, "band_high_hz": high_hz, "channel_names": names}
-            writer.writerow([_as_text(cells[column]) for column in CSV_COLUMNS])
+            writer.writerow([as_text(cells[column]) for column in CSV_COLUMNS])
 
 
 def write_labels(path: Path, reports: Sequence[Report]) -> None:

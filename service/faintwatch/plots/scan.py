@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.ticker import StrMethodFormatter
 
 from faintwatch.offline.overview import Overview
@@ -14,13 +15,13 @@ from faintwatch.recordings.utc import format_utc
 
 
 def plot_scan(
-    path: Path,
+    path: Path | None,
     title: str,
     recording: Recording,
     overview: Overview,
     events: Sequence[Report],
     trained_on: tuple[int, int] | None,
-) -> None:
+) -> Figure:
     duration_s = overview.n_samples / recording.rate_hz
     unit, unit_s = ("s", 1) if duration_s < 7200 else ("h", 3600) if duration_s < 5 * 86400 else ("d", 86400)
     per_sample = 1 / (recording.rate_hz * unit_s)
@@ -61,3 +62,5 @@ def plot_scan(
         )
         statistic.set_xlabel(f"Time from {since} ({unit})")
         statistic.set_xlim(0, duration_s / unit_s)
+    assert isinstance(statistic.figure, Figure)
+    return statistic.figure

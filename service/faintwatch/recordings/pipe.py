@@ -78,3 +78,7 @@ class Pipe(Recording):
     def complete_spans(self, start: int, stop: int) -> list[tuple[int, int]]:
         start, stop = max(start, self.skipped_samples), start + len(self.read(start, stop))
         return [(start, stop)] if stop > start else []
+
+
+def late_notes(recording: Recording) -> list[str]:
+    return recording.late_notes if isinstance(recording, Pipe) else []

@@ -80,8 +80,13 @@ class Recording(ABC):
         time_ns = time_at(self.anchors, sample, self.rate_hz)
         return time_ns if time_ns is not None and abs(time_ns) < _LAST_NS else None
 
-    def locate(self, sample: int) -> tuple[Path, float] | None:
-        """The file that holds a sample, and how many seconds into it that is."""
+    @property
+    def is_split(self) -> bool:
+        """Whether some channel runs through several files."""
+        return False
+
+    def locate(self, start: int, stop: int | None = None) -> tuple[Path, float] | None:
+        """The file that holds the first stored sample of a span, and how many seconds into it that is."""
         return None
 
     def _sample_at(self, moment: Time | Instant) -> int:
@@ -157,14 +162,16 @@ class Stored(Recording):
                 samples[piece.start - start : piece.stop - start, lane.channels] = stored[:, lane.columns]
         return samples
 
-    def locate(self, sample: int) -> tuple[Path, float] | None:
-        for run in (run for lane in self.lanes for run in lane.between(sample, sample + 1)):
-            return (
-                (run.part.path, (run.part.file_offset + run.first) / self.rate_hz)
-                if run.part.in_file
-                else None
-            )
-        return None
+    @property
+    def is_split(self) -> bool:
+        return any(len({run.part.path for run in lane.runs}) > 1 for lane in self.lanes)
+
+    def locate(self, start: int, stop: int | None = None) -> tuple[Path, float] | None:
+        runs = (run for lane in self.lanes for run in lane.between(start, max(start + 1, stop or 0)))
+        run = min(runs, key=lambda run: run.start, default=None)
+        if run is None or not run.part.in_file:
+            return None
+        return run.part.path, (run.part.file_offset + run.first) / self.rate_hz
 
     def cut(self, start: int, stop: int) -> "Stored":
         """That span alone, on a clock that counts from its start."""

@@ -1,7 +1,7 @@
 """Opening whatever a Python program gives as a recording, and `faintwatch.read`."""
 
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from pathlib import Path
@@ -114,12 +114,23 @@ def paths_in(source: object) -> list[Path] | None:
     return None
 
 
-def open_source(source: object, request: Request, progress: Callable[[float], None] | None = None) -> Stored:
-    if (paths := paths_in(source)) is not None:
-        return open_recording(paths, request, progress)
+def open_source(source: object, request: Request, channel_names: Sequence[str] | None = None) -> Stored:
+    """`channel_names` are for an array, which has none of its own."""
+    paths = paths_in(source)
+    if channel_names is not None and not isinstance(source, np.ndarray):
+        raise InputError("channel_names is for an array; to pick channels of anything else, give --channels")
+    if paths is not None:
+        return open_recording(paths, request)
     found = request.survey()
     if not isinstance(source, Stored):
-        return assemble(survey_memory(source, found), request, found)
+        parts = survey_memory(source, found)
+        if channel_names is not None:
+            if len(channel_names) != parts[0].channels:
+                raise InputError(
+                    f"there are {len(channel_names)} channel names for {parts[0].channels} channels"
+                )
+            parts = [replace(parts[0], names=tuple(map(str, channel_names)))]
+        return assemble(parts, request, found)
     if request.skip_start or request.iq or request.raw or request.timezone or request.dataset:
         raise InputError("this recording has been read already; give such options to faintwatch.read")
     found.notes += source.notes

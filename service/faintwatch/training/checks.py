@@ -7,6 +7,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from faintwatch.columns import is_dataframe, refuse_clocks, sensors_of
 from faintwatch.errors import InputError
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import band_share
@@ -34,9 +35,12 @@ def positive(name: str, value: object) -> float:
     return float(value)
 
 
-def as_samples(x: ArrayLike, channels: int | None = None) -> Array:
-    """x as an (n_samples, n_channels) array of numbers. It is copied only to turn a mask into NaN."""
-    samples = np.asarray(x)
+def as_samples(x: ArrayLike, channels: int | None = None, names: Sequence[str] | None = None) -> Array:
+    """x as an (n_samples, n_channels) array of numbers. An array is copied only to turn a mask into NaN.
+
+    A DataFrame gives only its sensors, in the order of `names`.
+    """
+    samples = sensors_of(x, channels, names) if is_dataframe(x) else np.asarray(x)
     if isinstance(x, np.ma.MaskedArray) and samples.dtype.kind in "iufc" and np.ma.getmaskarray(x).any():
         samples = np.where(np.ma.getmaskarray(x), np.nan, samples)
     if samples.dtype.kind not in "iufc":
@@ -59,6 +63,7 @@ def check_shape(x: Array, names: Sequence[str] | None) -> None:
         raise InputError(f"samples have {x.shape[1]} channel; cancelling a background takes at least 2")
     if names is not None and len(names) != x.shape[1]:
         raise InputError(f"there are {len(names)} channel names for {x.shape[1]} channels")
+    refuse_clocks(x)
 
 
 def choose_band(band_hz: Sequence[float] | None, rate_hz: float, is_complex: bool) -> tuple[float, float]:

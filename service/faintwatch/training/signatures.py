@@ -93,7 +93,7 @@ def learn(model: Model, x: ArrayLike, spans: Sequence[tuple[int, int]], name: st
     x is (n_samples, n_channels), and should reach `2 * model.taps` samples beyond each span. Events that
     fit the signature carry its `name`. A signature of the same name is replaced.
     """
-    samples = as_samples(x, model.channels)
+    samples = as_samples(x, model.channels, model.channel_names)
     model.check_input(model.channels, model.rate_hz, samples.dtype.kind == "c")
     if not (isinstance(name, str) and _NAME.fullmatch(name)):
         raise InputError(

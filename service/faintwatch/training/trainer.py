@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from faintwatch.columns import is_dataframe, sort_columns
 from faintwatch.design.recipe import Subspace
 from faintwatch.errors import InputError
 from faintwatch.model.model import Model
@@ -52,8 +53,10 @@ def train(
 
     Raises InputError for samples or settings that cannot work. Lesser concerns go in `Model.notes`.
     """
-    samples = checks.as_samples(x)
     names = None if channel_names is None else tuple(map(str, channel_names))
+    if names is None and is_dataframe(x):
+        names = sort_columns(x).names
+    samples = checks.as_samples(x, names=names)
     checks.check_shape(samples, names)
     (n_samples, channels), is_complex = samples.shape, samples.dtype.kind == "c"
     rate_hz = checks.positive("rate_hz", rate_hz)
