@@ -19,6 +19,7 @@ COMMANDS = {
     "inspect": "Show what a model learned, how well, and its alarm delay.",
     "serve": "Run the service: frames in, alarms and metrics out.",
     "push": "Send a recording to the service.",
+    "listen": "Send a sound card's input to the service.",
     "watch": "Print alarms as they come.",
     "dashboard": "Serve a live web page of streams and alarms.",
     "status": "Show the state of each stream.",
@@ -28,6 +29,16 @@ COMMANDS = {
     "keygen": "Make a key pair for encrypted sockets.",
     "study": "Run the simulations of the paper behind the method.",
 }
+_NEED_UNIX = ("demo", "serve")
+
+
+def _is_unix() -> bool:
+    try:
+        for module in ("fcntl", "resource"):
+            importlib.import_module(module)
+    except ImportError:
+        return False
+    return sys.platform != "win32"
 
 
 def _usage() -> str:
@@ -68,6 +79,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 0
     if name not in COMMANDS:
         print(f"faintwatch: there is no command {name!r}; choose from {', '.join(COMMANDS)}", file=sys.stderr)
+        return 2
+    if name in _NEED_UNIX and not _is_unix():
+        print(
+            f"faintwatch {name} needs Linux or macOS; on Windows, run it in WSL or Docker.", file=sys.stderr
+        )
         return 2
     try:
         return _run(name, arguments)
