@@ -93,7 +93,7 @@ def test_it_gives_the_events_of_the_same_samples_in_a_file(card):
             "listen", "--device", "array", "--stream", "hall", "--frames", server.frames, "--skip-start", 0
         ),
     ):
-        server.wait_processed("hall", 2.2 * RATE_HZ)
+        server.wait(lambda: len(spans(server.journal())) >= 2, "two events")
         assert len(expected) == 2
         assert spans(server.journal())[:2] == spans(expected)
 

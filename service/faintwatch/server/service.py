@@ -213,7 +213,7 @@ class Service:
         for stream in streams:
             if stream.name in registry.streams:
                 self._publisher.status(stream.name, status(stream, self._publisher))
-        self._sources.tend()
+        self._sources.tend(self._reader.now)
         if tick == _TICKS_PER_S // 2:
             self._supervisor.tend()
             self._fits.tend()

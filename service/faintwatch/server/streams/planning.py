@@ -25,8 +25,11 @@ class Planner:
         self.unreadable: dict[Path, str] = {}
         self._given: dict[Path, KeptModel] = {}
         for name, own in settings.streams.items():
-            if own.gnuradio is not None and is_pattern(name):
-                raise InputError(f"streams.{name}.gnuradio: a source needs a stream's name, not a pattern")
+            if own.gnuradio and own.seedlink:
+                raise InputError(f"streams.{name} has both gnuradio and seedlink; a stream has one source")
+            if (own.gnuradio or own.seedlink) and is_pattern(name):
+                source = "gnuradio" if own.gnuradio else "seedlink"
+                raise InputError(f"streams.{name}.{source}: a source needs a stream's name, not a pattern")
         for prefix, table in self._tables():
             if (path := table.model) is not None and path not in self._given:
                 try:
