@@ -21,7 +21,8 @@ def summary(tally: Tally, n_samples: int, model: Model) -> Iterator[str]:
             for cause, words in _CAUSES.items()
             if tally[cause]
         ]
-        yield f"Not searched ({100 * unsearched / n_samples:.2g} %): {'; '.join(parts)}."
+        percent = float(f"{100 * unsearched / n_samples:.2g}")
+        yield f"Not searched ({percent:g} %): {'; '.join(parts)}."
     if tally[TOO_SMALL]:
         yield f"--min-excess dropped {count(tally[TOO_SMALL], 'event')}."
     more = f"about {tally[NEAR_MISSES]} more" if tally[NEAR_MISSES] else "no more"

@@ -131,17 +131,15 @@ class Onsets:
         is_sharp = peak.window < _SHARP_WINDOWS
         bins = self._suite.layout.group_bins
         # A narrow band scatters more than a few windows can show.
-        if (
-            is_sharp
-            and rise > _SHARP_RISE * (bins[0] / bins[self._suite.groups[peak.test]]) ** 0.3 + 2 * scatter
-        ):
+        narrowness = (bins[0] / bins[self._suite.groups[peak.test]]) ** 0.3
+        if is_sharp and rise > _SHARP_RISE * narrowness + 2 * scatter:
             return True
         # A lesser or slower rise may be the event wavering, or still building up.
         sums = np.concatenate([[0], np.cumsum(values)])
         crest = np.max(sums[cells:] - sums[:-cells]) / cells
         is_building = not is_sharp and past[-1] > _BUILDING * past[-2:][0]
         return bool(
-            (1 + peak.rise) * past[-2:].mean() > math.exp(max(_LEAST_CLEAR, 3 * scatter)) * crest
+            (1 + peak.rise) * past[-2:].mean() > math.exp(max(_LEAST_CLEAR * narrowness, 3 * scatter)) * crest
             and not is_building
         )
 
