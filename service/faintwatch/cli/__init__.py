@@ -14,7 +14,7 @@ from faintwatch.errors import InputError
 COMMANDS = {
     "demo": "Watch a simulated array through the real server, and see hidden bursts caught.",
     "scan": "Find the events in a recording.",
-    "train": "Learn an array's background from a quiet span, and save a model.",
+    "train": "Learn an array's background from a recording, and save a model.",
     "learn": "Teach a model a kind of event, from examples.",
     "inspect": "Show what a model learned, how well, and its alarm delay.",
     "serve": "Run the service: frames in, alarms and metrics out.",

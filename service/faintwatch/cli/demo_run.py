@@ -69,7 +69,7 @@ def send(
 
 
 def _connect(sensor: Sensor, address: str, patience_s: float, stop: threading.Event) -> bool:
-    """Wait for the server, so that the quiet span is there for it to train on. False if told to stop."""
+    """Wait for the server, so that the first samples are there for it to train on. False if told to stop."""
     deadline, told = time.monotonic() + patience_s, False
     while not stop.is_set():
         try:
