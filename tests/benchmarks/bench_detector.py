@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 import faintwatch
 from faintwatch.simulation import SimulatedArray
 from faintwatch.statistic import convolver
+from tests.support.outdoors import background
 
 RATE_HZ = 16_000.0
 BLOCK = 1 << 17
@@ -96,6 +97,19 @@ def scaling(model, x):
     print(f"  peak memory {peaks[0]:.1f} MB, then {peaks[1]:.1f} MB (target flat)")
 
 
+def tracking():
+    """The share of a core that 8 channels take in each weather, from a model that was trained in it."""
+    for kind in ("calm", "wind", "moving"):
+        x = background(kind, 480_000, 0)
+        model = faintwatch.train(x[:160_000], RATE_HZ)
+        detector = faintwatch.Detector(model)
+        began = time.perf_counter()
+        for start in range(160_000, len(x), 4096):
+            detector.process(x[start : start + 4096])
+        share = (time.perf_counter() - began) / 20
+        print(f"8 channels at 16 kHz, {kind}, tracking {detector.health.tracking}: {share:.3f} of a core")
+
+
 def main():
     with threadpool_limits(1):
         for channels, sources, taps, is_complex, fft_target, scipy_target in CASES:
@@ -115,3 +129,4 @@ def main():
                     f"(target {fft_target}), {reference / seconds:.1f} times SciPy (target {scipy_target})"
                 )
         scaling(*prepare(*CASES[0][:4]))
+        tracking()

@@ -102,3 +102,12 @@ def test_a_source_is_not_blamed_on_the_sensors_that_hear_it_best(way):
     updates = run(trained, x[20_000:])
     assert_onsets(ended(updates), np.array(onsets) - 20_000)
     assert not notices(updates)
+
+
+def test_gaps_that_add_up_past_64_bits_keep_the_numbering():
+    detector, x = faintwatch.Detector(model(False), trace=True), recording(3000, [(2000, 0)], False)
+    for _ in range(4):
+        before = detector.next_sample
+        assert notices(detector.skip(2**62), "gap")[-1].sample == before
+        updates = detector.process(x[:500]) + detector.skip(100) + detector.process(x[600:])
+        assert_onsets(ended(updates), [before + 2**62 + 2000])

@@ -111,7 +111,7 @@ class Detector:
 
     def skip(self, n_samples: int) -> list[Event | Notice]:
         """Move the clock over missing samples. An open event outlasts a short gap, but not a long one."""
-        n_samples, position = whole_number("n_samples", n_samples, 0), self._pipeline.front.position
+        n_samples, first = whole_number("n_samples", n_samples, 0), self.next_sample
         if n_samples == 0:
             return []
         if n_samples <= self._pipeline.bridged_samples:
@@ -120,7 +120,7 @@ class Detector:
             )
         else:
             self._restart(n_samples)
-        seconds, first = n_samples / self._trained.rate_hz, self._reporter.first_sample + position
+        seconds, position = n_samples / self._trained.rate_hz, first - self._reporter.first_sample
         self._reporter.notice(
             "gap", position, f"{n_samples} samples ({seconds:.4g} s) are missing from sample {first} on"
         )

@@ -39,6 +39,7 @@ from faintwatch.statistic.thresholds import Thresholds
 _BRIDGED_SAMPLES = 1 << 15
 POSTPONED_WINDOWS = 8
 _LASTING_FAULT_WINDOWS, _WIND_WINDOWS = 16, 6
+_LONGEST_JUMP = 1 << 36
 
 
 @dataclass(frozen=True)
@@ -162,8 +163,11 @@ class Pipeline:
         self.front.count(self._end, position, "gap")
         self._end_search()
         self.channels.tell_bursts(1 << 62)
-        self.front.restart(position)
-        self._begin(position)
+        # Most of a huge gap only shifts the numbering, so that positions always fit 64 bits.
+        shift = max(0, position - self.front.position - _LONGEST_JUMP)
+        self._reporter.first_sample += shift
+        self.front.restart(position - shift)
+        self._begin(position - shift)
 
     def _filter(self, stop: int) -> None:
         front = self.front

@@ -11,6 +11,7 @@ import numpy as np
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout
 
+_FAR_UNDER = 0.5
 _TICKS = 16
 # In robust standard deviations: a block that is left out of a first estimate, as an event.
 _OUTLIER = 4.0
@@ -48,6 +49,15 @@ def robust_level(energy: Array, block_cells: int) -> Array:
     return np.asarray(blocks[:, totals <= limit].mean(axis=1))
 
 
+def _support(sums: Array, ticks: int) -> Array:
+    """The quiet cells in each run of `ticks` columns. Those far under the mean are left from before a rise
+    that the level still lags behind, and do not vouch for it."""
+    runs = np.arange(sums.shape[1] - ticks + 1)[:, np.newaxis] + np.arange(ticks)
+    energy, cells = sums[:-1].sum(axis=0)[runs], sums[-1][runs]
+    mean = energy.sum(axis=1, keepdims=True) / cells.sum(axis=1, keepdims=True)
+    return np.asarray((cells * (energy >= _FAR_UNDER * mean * cells)).sum(axis=1))
+
+
 class LongLevel:
     """Starts from `level`, which rests on `support_cells`, and learns from cell `start` on."""
 
@@ -65,7 +75,9 @@ class LongLevel:
 
     def _estimate(self) -> None:
         total = self._sums.sum(axis=1, keepdims=True)
-        self.now = Levels(np.zeros(1, int), total[:-1] / total[-1] + _TINY, total[-1])
+        self.now = Levels(
+            np.zeros(1, int), total[:-1] / total[-1] + _TINY, _support(self._sums, self._sums.shape[1])
+        )
 
     def rescale(self, ratio: Array) -> None:
         self._sums[:-1] *= ratio[:, np.newaxis]
@@ -88,7 +100,7 @@ class LongLevel:
         padded = np.concatenate([np.zeros((len(ahead), _TICKS - held)), self._sums, ahead[:, used]], axis=1)
         totals = np.lib.stride_tricks.sliding_window_view(padded, _TICKS, axis=1) @ np.ones(_TICKS)
         starts = self.learned + self.delay_cells + self._tick * np.concatenate([[0], used + 1])
-        return Levels(starts, totals[:-1] / totals[-1] + _TINY, totals[-1])
+        return Levels(starts, totals[:-1] / totals[-1] + _TINY, _support(padded, _TICKS))
 
     def keep(self, stop: int) -> None:
         """Take in as much of what was last followed as is due by cell `stop`."""
