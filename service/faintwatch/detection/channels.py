@@ -1,7 +1,7 @@
 """Which channels are in use.
 
 A channel with a fault is *muted* at once, and the others carry on without it. It is tried again at growing
-intervals. Only one whose fault lasts is *left out*, which is what `Health.channels` shows; a gust never is.
+intervals. Only one whose fault lasts is *left out*, which is what `Health.channels` shows.
 """
 
 from bisect import insort

@@ -18,7 +18,7 @@ _MOST_HEADROOM, _LEAST_CEILING, _MOST_OVER_GAUSSIAN = (math.log(10 ** (db / 10))
 _SUPPORTED_ALARMS = 0.3
 # Shares of a test's false alarms, for the more and the less sensitive reference. The second fires
 # mostly on noise that the first has fired on too.
-_BETTER_SHARE, _WORSE_SHARE = 1.0, 0.15
+_BETTER_SHARE, _WORSE_SHARE = 0.8, 0.12
 # The long reference is trusted while the short one is no more than this many standard deviations above it.
 _AGREEMENT = 2.0
 _RATES_PER_HOUR = 10.0 ** np.arange(-12, 8)
