@@ -123,7 +123,8 @@ class Onsets:
         # A coda's steady fall is no scatter, and a rise counts from where the coda would have been.
         trend = float(np.clip(-np.median(steps), 0, _MOST_FALL)) if len(steps) else 0.0
         rise = math.log1p(peak.rise) + (float(np.clip(-steps[-2:].max(), 0, trend)) if len(steps) else 0.0)
-        steps = np.maximum(steps + trend, -np.max(steps + trend, initial=0))
+        # Nor is its levelling off. Falls beyond the trend count only as far as rises have gone.
+        steps = np.where(steps > 0, steps, (steps + trend).clip(-np.max(steps, initial=0), 0))
         prior = max(_LEAST_SCATTER**2, self._quick_variance(peak.test, floor, last) / cells)
         scatter = math.sqrt((steps @ steps + _PRIOR_WINDOWS * prior) / (len(steps) + _PRIOR_WINDOWS))
         if rise < max(_LEAST_CLEAR, _CLEAR_DEVIATIONS * scatter):

@@ -19,7 +19,7 @@ _IMPULSE_SAMPLES, _IMPULSE_SHARE, _LOUDEST = 16, 0.6, 30
 # Even among impulses, a cell this many times the level is not noise.
 _LOUDEST_IMPULSE = 300.0
 # They must also be this many times what one cell in a hundred reaches, as the peaks of any noise are brief.
-_OUTLYING = 2.0
+_OUTLYING = 1.25
 
 
 def blind_suite(layout: Layout, canceller: Canceller, weights: Array | None = None) -> Suite:
@@ -67,5 +67,7 @@ def calibrate(
     values = suite.weights[0] @ (energy / quiet.mean(axis=1, keepdims=True))
     if spread.tail[:, 0, 0].min() > 0 and _is_impulsive(values, layout):
         noise = energy[:, ~widen(values > _LOUDEST_IMPULSE, layout.window_cells[0])]
-        return replace(measure_spread(suite, weights, quiet, noise), is_impulsive=True)
+        spread = measure_spread(suite, weights, quiet, noise)
+        # A click is in every band, although a narrow one shows too few of them to measure.
+        return replace(spread, tail=np.maximum(spread.tail, spread.tail[:, :, :1]), is_impulsive=True)
     return spread
