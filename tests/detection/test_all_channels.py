@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import faintwatch
+from tests.support.detection_scenes import fan
 from tests.support.scenes import array, assert_onsets, ended, model, notices, recording, run
 
 LATER = 7000
@@ -111,3 +112,13 @@ def test_gaps_that_add_up_past_64_bits_keep_the_numbering():
         assert notices(detector.skip(2**62), "gap")[-1].sample == before
         updates = detector.process(x[:500]) + detector.skip(100) + detector.process(x[600:])
         assert_onsets(ended(updates), [before + 2**62 + 2000])
+
+
+def test_a_chance_dip_at_the_start_hides_no_later_click(data):
+    scene = fan(data)
+    x, places = scene.background.copy(), range(4000, 76_000, 5120)
+    energy = 10**-2.5 * scene.window * np.mean(np.sum(x**2, axis=1))
+    for at, click in zip(places, scene.events, strict=False):
+        x[at : at + len(click)] += click * np.sqrt(energy / np.sum(click**2))
+    starts = np.array([event.start_sample for event in faintwatch.scan(scene.train(), x)])
+    assert np.abs(starts[:, None] - 160 - places).min(axis=0).max() < scene.window

@@ -40,6 +40,7 @@ _BRIDGED_SAMPLES = 1 << 15
 POSTPONED_WINDOWS = 8
 _LASTING_FAULT_WINDOWS, _WIND_WINDOWS = 16, 6
 _LONGEST_JUMP = 1 << 36
+_FADE_DEPTH = 0.25
 
 
 @dataclass(frozen=True)
@@ -308,7 +309,9 @@ class Pipeline:
             return
         start_cell = search.reference.cell(onset.start)
         if verdict.kind == "recovery":
-            self._is_fading_in = True
+            # A fade-in comes from far below. Chance gives lesser dips, and those must hide no later event.
+            depth = onset.baseline.reference[onset.peak.window, onset.peak.test]
+            self._is_fading_in |= bool(depth < _FADE_DEPTH * max(1, self._opening_level or 1))
             before = search.reference.level
             search.recover(onset)
             if self._opening_level:
