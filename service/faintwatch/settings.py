@@ -26,7 +26,7 @@ from pydantic import (
 from faintwatch.errors import InputError
 from faintwatch.recordings.utc import parse_zone
 from faintwatch.settings_file import read_toml
-from faintwatch.units import Time, parse_band, parse_time
+from faintwatch.units import Time, parse_band, parse_sector, parse_speed, parse_time
 
 _T = TypeVar("_T")
 
@@ -47,8 +47,20 @@ def _on_the_clock(time: Time) -> Time:
     return time
 
 
+def _with_colon(value: object) -> str:
+    return ":".join(map(str, value)) if isinstance(value, list | tuple) else str(value)
+
+
 def _band(value: object) -> tuple[float, float]:
-    return parse_band(":".join(map(str, value)) if isinstance(value, list | tuple) else str(value))
+    return parse_band(_with_colon(value))
+
+
+def _speed(value: object) -> tuple[float, float]:
+    return parse_speed(_with_colon(value))
+
+
+def _sector(value: object) -> tuple[float, float]:
+    return parse_sector(_with_colon(value))
 
 
 def _split(value: object) -> object:
@@ -175,11 +187,15 @@ class StreamSettings(_Table):
     taps: _Count | None = None
     max_delay: _Duration | None = None
     subspace: Literal["procrustes", "analytic", "smd"] = "procrustes"
+    positions: _Path | None = None
+    speed: Annotated[tuple[float, float], PlainValidator(_speed)] | None = None
+    carrier: _Positive | None = None
 
     adapt: bool = True
     relearn_after: _Duration | None = None
     single_sensor_events: bool = False
     min_excess: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0.0
+    ignore_from: _List[Annotated[tuple[float, float], PlainValidator(_sector)]] = ()
 
     train_for: _Duration | None = None
     silent_after: _Duration | None = None
@@ -230,6 +246,7 @@ class Settings(StreamSettings):
     http: Annotated[str, AfterValidator(_http_address)] = "127.0.0.1:9741"
     dashboard: Annotated[str, AfterValidator(_http_address)] = "127.0.0.1:8741"
     allow_host: _List[str] = ()
+    allow_changes: bool = False
 
     key: _Path | None = None
     """This program's own secret key file, be it the server or a client."""

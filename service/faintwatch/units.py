@@ -84,3 +84,30 @@ def duration(seconds: float) -> str:
         if seconds >= from_s:
             return f"{seconds / unit_s:.4g} {unit}"
     return f"{seconds * 1e6:.4g} us"
+
+
+def _numbers(text: str) -> list[float]:
+    """The finite numbers between colons, or none if any part is something else."""
+    try:
+        values = [float(part) for part in text.split(":")]
+    except ValueError:
+        return []
+    return values if all(map(math.isfinite, values)) else []
+
+
+def parse_speed(text: str) -> tuple[float, float]:
+    """`V` or `LO:HI`, in metres a second, as the lowest and the highest."""
+    values = _numbers(text)
+    if len(values) not in (1, 2) or not 0 < values[0] <= values[-1]:
+        raise InputError(f"{text!r} is not a speed; write V or LO:HI in m/s, as in 343 or 3000:40000")
+    return values[0], values[-1]
+
+
+def parse_sector(text: str) -> tuple[float, float]:
+    """`A:B`: the azimuths from A clockwise to B, in degrees."""
+    values = _numbers(text)
+    if len(values) != 2 or not all(0 <= value <= 360 for value in values) or values[0] == values[1]:
+        raise InputError(
+            f"{text!r} is not a sector; write A:B, two different azimuths from 0 to 360, as in 350:20"
+        )
+    return values[0], values[1]

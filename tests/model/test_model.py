@@ -64,8 +64,8 @@ def test_a_failed_save_leaves_the_old_file_and_nothing_else(saved, monkeypatch):
 
 
 def test_a_newer_format_is_refused_as_such(saved):
-    rewrite(saved, lambda index: index.update(version=3))
-    with pytest.raises(InputError, match="version 3, newer than"):
+    rewrite(saved, lambda index: index.update(version=99))
+    with pytest.raises(InputError, match="version 99, newer than"):
         Model.load(saved)
 
 
@@ -127,8 +127,9 @@ def test_input_is_checked_against_what_was_trained_on():
             named.check_input(*arguments)
 
 
-def test_a_file_of_format_version_1_opens_whole_and_detects():
-    old = Model.load(Path(__file__).parent / "released" / "version-1.model")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_an_earlier_format_opens_whole_and_detects(version):
+    old = Model.load(Path(__file__).parent / "released" / f"version-{version}.model")
     assert (old.id, old.channel_names, old.sources, old.rate_hz) == ("2b8a16161588", tuple("abcdef"), 3, 1000)
     (event,) = faintwatch.scan(old, recording(6000, [(4000, -10)], is_complex=False))
     assert abs(event.start_sample - 4000) < 20

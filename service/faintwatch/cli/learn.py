@@ -15,6 +15,7 @@ from faintwatch.errors import InputError
 from faintwatch.settings import load_settings
 
 
+@options.shared(options.INPUT)
 def command(
     model_path: Annotated[
         Path, Argument(metavar="MODEL", show_default=False, help="The model to start from.")
@@ -28,28 +29,13 @@ def command(
     ],
     name: Annotated[str, Option("--name", metavar="NAME", help="What events of this kind will be called.")],
     output: Annotated[Path, Option("--output", "-o", metavar="NEW", help="Where to save the new model.")],
-    rate: options.Rate = None,
-    channels: options.Channels = None,
     raw: options.Raw = None,
     allow_truncated: options.AllowTruncated = False,
-    skip_start: options.SkipStart = None,
-    side_by_side: options.SideBySide = None,
-    iq: options.Iq = None,
-    timezone: options.Timezone = None,
-    dataset: options.Dataset = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Teach a model a kind of event, from examples. It then finds weaker ones, and names them."""
-    settings = load_settings(
-        config,
-        rate=rate,
-        channels=channels,
-        skip_start=skip_start,
-        side_by_side=side_by_side,
-        iq=iq,
-        timezone=timezone,
-        dataset=dataset,
-    )
+    settings = load_settings(config, **flags)
     model = faintwatch.Model.load(model_path)
     recording = reading.open_input(files, settings, raw, allow_truncated, live=False, model=model)
     check_outputs({"--output": output}, [*recording.files, model_path, config])

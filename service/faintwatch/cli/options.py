@@ -4,6 +4,8 @@ Every default is None, meaning "not given", so that `load_settings` can fall bac
 variables and then on the TOML file. Values stay text here; the settings model parses them.
 """
 
+import inspect
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -108,6 +110,29 @@ Subspace = Annotated[
     ),
 ]
 
+Positions = Annotated[
+    Path | None,
+    Option(
+        "--positions",
+        metavar="FILE",
+        help="Where the sensors stand, for directions: a table, or StationXML. [default: from SAC headers]",
+    ),
+]
+Speed = Annotated[
+    str | None,
+    Option(
+        "--speed",
+        metavar="V|LO:HI",
+        help="The speed of waves across the array, in m/s. [default: from the kind of data, if it is plain]",
+    ),
+]
+Carrier = Annotated[
+    float | None,
+    Option(
+        "--carrier", metavar="HZ", help="The frequency that a radio array is tuned to. [default: SigMF's]"
+    ),
+]
+
 # Detection
 Adapt = Annotated[
     bool | None,
@@ -129,6 +154,14 @@ MinExcess = Annotated[
     float | None,
     Option("--min-excess", metavar="DB", help="Drop events that rise by less than this. [default: 0]"),
 ]
+IgnoreFrom = Annotated[
+    list[str] | None,
+    Option(
+        "--ignore-from",
+        metavar="A:B",
+        help="Raise no alarm for events from these azimuths, clockwise from A to B. Repeat it for several.",
+    ),
+]
 SingleSensorEvents = Annotated[
     bool | None,
     Option(
@@ -145,3 +178,53 @@ Key = Annotated[
 ServerKey = Annotated[
     Path | None, Option("--server-key", metavar="FILE", help="The server's public key file (NAME.key).")
 ]
+
+# The groups of docs/commands.md, by the names of their settings.
+INPUT = {
+    "rate": Rate,
+    "channels": Channels,
+    "skip_start": SkipStart,
+    "side_by_side": SideBySide,
+    "iq": Iq,
+    "timezone": Timezone,
+    "dataset": Dataset,
+}
+TRAINING = {
+    "band": Band,
+    "window": Windows,
+    "false_alarms_per_hour": FalseAlarms,
+    "sources": Sources,
+    "taps": Taps,
+    "max_delay": MaxDelay,
+    "subspace": Subspace,
+    "positions": Positions,
+    "speed": Speed,
+    "carrier": Carrier,
+}
+DETECTION = {
+    "adapt": Adapt,
+    "relearn_after": RelearnAfter,
+    "single_sensor_events": SingleSensorEvents,
+    "min_excess": MinExcess,
+    "ignore_from": IgnoreFrom,
+}
+
+Command = Callable[..., None]
+
+
+def shared(*groups: Mapping[str, object]) -> Callable[[Command], Command]:
+    """Give a command these groups of options, which it receives in its `**flags`."""
+
+    def add_to(command: Command) -> Command:
+        own = [
+            each for each in inspect.signature(command).parameters.values() if each.kind != each.VAR_KEYWORD
+        ]
+        added = [
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
+            for group in groups
+            for name, option in group.items()
+        ]
+        vars(command)["__signature__"] = inspect.Signature([*own, *added])
+        return command
+
+    return add_to

@@ -25,6 +25,7 @@ _FAST_CLOCK = 1.01
 _CONNECT_S = 5.0
 
 
+@options.shared(options.INPUT)
 def command(
     files: options.Files,
     stream: Annotated[
@@ -59,32 +60,13 @@ def command(
     ] = 60,
     key: options.Key = None,
     server_key: options.ServerKey = None,
-    rate: options.Rate = None,
-    channels: options.Channels = None,
     raw: options.Raw = None,
     allow_truncated: options.AllowTruncated = False,
-    skip_start: options.SkipStart = None,
-    side_by_side: options.SideBySide = None,
-    iq: options.Iq = None,
-    timezone: options.Timezone = None,
-    dataset: options.Dataset = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Send a recording to the service, as an array would."""
-    settings = load_settings(
-        config,
-        frames=frames,
-        control=control,
-        key=key,
-        server_key=server_key,
-        rate=rate,
-        channels=channels,
-        skip_start=skip_start,
-        side_by_side=side_by_side,
-        iq=iq,
-        timezone=timezone,
-        dataset=dataset,
-    )
+    settings = load_settings(config, frames=frames, control=control, key=key, server_key=server_key, **flags)
     if "," in settings.frames:
         raise InputError(f"--frames must be one address, not {settings.frames}")
     files = expand_wildcards(files)

@@ -22,6 +22,7 @@ from faintwatch.recordings.recording import Recording
 from faintwatch.settings import load_settings
 
 
+@options.shared(options.INPUT, options.TRAINING, options.DETECTION)
 def command(
     files: options.Files,
     model_path: Annotated[
@@ -63,50 +64,13 @@ def command(
     scheduler: Annotated[
         str | None, Option("--scheduler", metavar="ADDRESS", help="Scan on the Dask cluster at this address.")
     ] = None,
-    rate: options.Rate = None,
-    channels: options.Channels = None,
     raw: options.Raw = None,
     allow_truncated: options.AllowTruncated = False,
-    skip_start: options.SkipStart = None,
-    side_by_side: options.SideBySide = None,
-    iq: options.Iq = None,
-    timezone: options.Timezone = None,
-    dataset: options.Dataset = None,
-    band: options.Band = None,
-    window: options.Windows = None,
-    false_alarms_per_hour: options.FalseAlarms = None,
-    sources: options.Sources = None,
-    taps: options.Taps = None,
-    max_delay: options.MaxDelay = None,
-    subspace: options.Subspace = None,
-    adapt: options.Adapt = None,
-    relearn_after: options.RelearnAfter = None,
-    single_sensor_events: options.SingleSensorEvents = None,
-    min_excess: options.MinExcess = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Find the events in a recording."""
-    flags = {
-        "model": model_path,
-        "rate": rate,
-        "channels": channels,
-        "skip_start": skip_start,
-        "side_by_side": side_by_side,
-        "iq": iq,
-        "timezone": timezone,
-        "dataset": dataset,
-        "band": band,
-        "window": window,
-        "false_alarms_per_hour": false_alarms_per_hour,
-        "sources": sources,
-        "taps": taps,
-        "max_delay": max_delay,
-        "subspace": subspace,
-        "adapt": adapt,
-        "relearn_after": relearn_after,
-        "single_sensor_events": single_sensor_events,
-        "min_excess": min_excess,
-    }
+    flags["model"] = model_path
     settings = load_settings(config, **flags)
     model = choose_model(None, train, settings, flags)
     parallel = cluster.check_choice(jobs, scheduler)

@@ -22,6 +22,7 @@ def _keys(flag: str, may: str) -> Any:
     return Option(flag, metavar="PATH", help=f"A public key file, or a folder of them, that may {may}.")
 
 
+@options.shared(options.TRAINING, options.DETECTION)
 def command(
     config: options.Config = None,
     check: Annotated[bool, Option("--check", help="Check the settings, keys and models, and exit.")] = False,
@@ -66,20 +67,10 @@ def command(
         str | None,
         Option("--channels", metavar="LIST", help="The channels to use, as in 1-4,7. [default: all]"),
     ] = None,
-    band: options.Band = None,
-    window: options.Windows = None,
-    false_alarms_per_hour: options.FalseAlarms = None,
-    sources: options.Sources = None,
-    taps: options.Taps = None,
-    max_delay: options.MaxDelay = None,
-    subspace: options.Subspace = None,
-    adapt: options.Adapt = None,
-    relearn_after: options.RelearnAfter = None,
-    single_sensor_events: options.SingleSensorEvents = None,
-    min_excess: options.MinExcess = None,
+    **flags: object,
 ) -> None:
     """Run the service: frames in, alarms and metrics out. SIGHUP reloads; Ctrl-C or SIGTERM stops it."""
-    flags = {name: value for name, value in locals().items() if name not in ("config", "check")}
+    flags |= {name: value for name, value in locals().items() if name not in ("config", "check", "flags")}
     source = SettingsSource(config, flags | {"insecure": insecure or None})
     settings = source.load()
     if check:

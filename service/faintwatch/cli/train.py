@@ -13,6 +13,7 @@ from faintwatch.offline.background import TRAIN_BYTES
 from faintwatch.settings import load_settings
 
 
+@options.shared(options.INPUT, options.TRAINING)
 def command(
     files: options.Files,
     output: Annotated[Path, Option("--output", "-o", metavar="MODEL", help="Where to save the model.")],
@@ -25,42 +26,13 @@ def command(
             help="The span to learn from. It may hold events. [default: all, or pieces of a long recording]",
         ),
     ] = None,
-    rate: options.Rate = None,
-    channels: options.Channels = None,
     raw: options.Raw = None,
     allow_truncated: options.AllowTruncated = False,
-    skip_start: options.SkipStart = None,
-    side_by_side: options.SideBySide = None,
-    iq: options.Iq = None,
-    timezone: options.Timezone = None,
-    dataset: options.Dataset = None,
-    band: options.Band = None,
-    window: options.Windows = None,
-    false_alarms_per_hour: options.FalseAlarms = None,
-    sources: options.Sources = None,
-    taps: options.Taps = None,
-    max_delay: options.MaxDelay = None,
-    subspace: options.Subspace = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Learn an array's background from a recording, and save a model."""
-    settings = load_settings(
-        config,
-        rate=rate,
-        channels=channels,
-        skip_start=skip_start,
-        side_by_side=side_by_side,
-        iq=iq,
-        timezone=timezone,
-        dataset=dataset,
-        band=band,
-        window=window,
-        false_alarms_per_hour=false_alarms_per_hour,
-        sources=sources,
-        taps=taps,
-        max_delay=max_delay,
-        subspace=subspace,
-    )
+    settings = load_settings(config, **flags)
     recording = reading.open_input(files, settings, raw, allow_truncated, live=reading.has_end(span))
     check_outputs({"--output": output}, [*recording.files, config])
     model = train_on(recording, training_spans(recording, span, TRAIN_BYTES), settings, reading.Terminal())

@@ -38,3 +38,5 @@ class Signature:
     """M x 1. Its scale is that of an event at the limit of detection."""
     taps: int
     """The length of the filter that listens for it."""
+    ignore: bool = False
+    """Whether events of this kind raise no alarm."""

@@ -77,6 +77,7 @@ class Reporter:
                 model=episode.announced_by,
                 band_hz=layout.group_band_hz(thresholds.suite.groups[peak.test]),
                 signature=signature,
+                ignored=signature in self.model.ignored_names,
                 chance_per_hour=_rounded_up(thresholds.chance_per_hour(episode.rises), thresholds),
             )
             self.updates.append(event)

@@ -27,6 +27,17 @@ class Event:
     """The learned kind of event that fits, if any does."""
     chance_per_hour: float | None = None
     """How often the background alone gives a score this high: the lowest rate that would still report it."""
+    azimuth_deg: float | None = None
+    """Where it came from, clockwise from north."""
+    azimuth_error_deg: float | None = None
+    """Half the width of a 90 % interval for the azimuth."""
+    elevation_deg: float | None = None
+    speed_m_s: float | None = None
+    """Its apparent speed across the ground."""
+    direction_note: str | None = None
+    """Why it has no azimuth although the model has positions, in a few words."""
+    ignored: bool = False
+    """Whether it fits a signature or a sector that the user chose to ignore. If so it is no alarm."""
 
 
 @dataclass(frozen=True)

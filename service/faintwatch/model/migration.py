@@ -45,4 +45,15 @@ def from_version_1(model: Fields, load: Callable[[str], Array]) -> Fields:
     }
 
 
-MIGRATIONS: dict[int, Callable[[Fields, Callable[[str], Array]], Fields]] = {1: from_version_1}
+def from_version_2(model: Fields, load: Callable[[str], Array]) -> Fields:
+    """It had no positions, and ignored no signature."""
+    return model | {
+        "geometry": None,
+        "signatures": [each | {"ignore": False} for each in model["signatures"]],
+    }
+
+
+MIGRATIONS: dict[int, Callable[[Fields, Callable[[str], Array]], Fields]] = {
+    1: from_version_1,
+    2: from_version_2,
+}

@@ -18,10 +18,11 @@ from faintwatch.design.separate import design_separate
 from faintwatch.design.short_time import ShortTime
 from faintwatch.design.tracking import FILTERS, Tracking, TrackingFilter
 from faintwatch.errors import InputError
+from faintwatch.geometry.array import Geometry
 from faintwatch.model import storage
 from faintwatch.model.parts import FINGERPRINT_SAMPLES, Calibration, Fingerprints
 from faintwatch.model.spectra import Response, Spectra, filter_response, separate_response
-from faintwatch.polymat.matrix import PolyMatrix
+from faintwatch.polymat.matrix import Array, PolyMatrix
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.spread import Spread
 from faintwatch.statistic.suite import fixed_suite
@@ -67,6 +68,7 @@ class Model:
     """How many samples the covariance rests on now."""
     notes: tuple[str, ...]
     """What training wants the user to know."""
+    geometry: Geometry | None = None
 
     def __post_init__(self) -> None:
         parts = (
@@ -97,6 +99,8 @@ class Model:
         variance_ratio = self.calibration.spread.variance_ratio[0]
         for array in (self.canceller.fir.coefficients, variance_ratio, self.windows_s):
             digest.update(np.asarray(array).tobytes())
+        if self.ignored_names:
+            digest.update(repr(self.ignored_names).encode())
         return digest.hexdigest()[:12]
 
     @property
@@ -140,6 +144,16 @@ class Model:
     @property
     def signature_names(self) -> tuple[str, ...]:
         return tuple(signature.name for signature in self.signatures)
+
+    @property
+    def ignored_names(self) -> tuple[str, ...]:
+        """The signatures whose events raise no alarm."""
+        return tuple(signature.name for signature in self.signatures if signature.ignore)
+
+    @property
+    def positions_m(self) -> Array | None:
+        """(n_channels, 3): east, north and up."""
+        return self.geometry.positions_m if self.geometry else None
 
     @cached_property
     def timing(self) -> Timing:

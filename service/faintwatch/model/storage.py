@@ -26,7 +26,7 @@ from faintwatch.model.migration import MIGRATIONS
 from faintwatch.polymat.matrix import Array, PolyMatrix
 
 FORMAT = "faintwatch-model"
-VERSION = 2
+VERSION = 3
 MAX_BYTES = 1 << 30
 
 _INDEX = "model.json"

@@ -87,11 +87,14 @@ def _estimate_path(model: Model, x: Array, spans: Sequence[tuple[int, int]], tap
     return PolyMatrix(spectrum.for_input(coefficients).swapaxes(1, 2), -reach - 1)
 
 
-def learn(model: Model, x: ArrayLike, spans: Sequence[tuple[int, int]], name: str) -> Model:
+def learn(
+    model: Model, x: ArrayLike, spans: Sequence[tuple[int, int]], name: str, ignore: bool = False
+) -> Model:
     """A copy of `model` that also listens for the kind of event found in each (start, stop) span of x.
 
     x is (n_samples, n_channels), and should reach `2 * model.taps` samples beyond each span. Events that
-    fit the signature carry its `name`. A signature of the same name is replaced.
+    fit the signature carry its `name`, and with `ignore` are marked as ignored. A signature of the same name
+    is replaced.
     """
     samples = as_samples(x, model.channels, model.channel_names)
     model.check_input(model.channels, model.rate_hz, samples.dtype.kind == "c")
@@ -124,6 +127,9 @@ def learn(model: Model, x: ArrayLike, spans: Sequence[tuple[int, int]], name: st
     while taps > model.recipe.taps and signature_lead(model.recipe, taps) > lead:
         taps = max(model.recipe.taps, taps // 2)
     with one_thread():
-        signatures = (*others, Signature(name, _estimate_path(model, samples, spans, taps), taps))
+        signatures = (
+            *others,
+            Signature(name, _estimate_path(model, samples, spans, taps), taps, bool(ignore)),
+        )
         canceller = design_canceller(model.spectrum(), model.recipe, model.layout, signatures)
     return replace(model, signatures=signatures, canceller=canceller)

@@ -1,0 +1,1 @@
+"""Sensor positions, plane waves across them, and estimates of direction."""
