@@ -15,7 +15,7 @@ from faintwatch_client.feed import Feed
 from faintwatch_client.keys import KeyPath, load_client_keys
 from faintwatch_client.wire import Message
 
-TYPES = ("event", "notice", "status", "trace", "heartbeat")
+TYPES = ("event", "notice", "status", "trace", "verdict", "heartbeat")
 _FIRST_CONTACT_S = 1.0
 _TICK_S = 0.1
 
@@ -27,8 +27,8 @@ class Subscriber:
 
     Event messages that the socket loses, to a stall or a restart, are fetched from the server's journal, so
     each comes once and in the order of its `seq`. The other `types` ("notice", "status", "trace",
-    "heartbeat") come as they arrive. The subscriber's own news (a silent server, messages lost for good)
-    comes as notices whose `stream` is empty; if `types` has no "notice", it is logged as warnings.
+    "verdict", "heartbeat") come as they arrive. The subscriber's own news (a silent server, messages lost for
+    good) comes as notices whose `stream` is empty; if `types` has no "notice", it is logged as warnings.
 
     `events` is one address or several. `control`, with one address for each, is needed only where the port
     that the server binds is not the one to connect to. `streams` keeps only the streams named. `after` is

@@ -218,6 +218,11 @@ def decode_published(parts: Sequence[Buffer]) -> Message:
     return message
 
 
+def is_alarm(event: Mapping[str, Any]) -> bool:
+    """Whether this event message is the one that raises its event's alarm. Version 0.1 did not say."""
+    return bool(event.get("alarm", event["state"] == "started" and not event.get("ignored")))
+
+
 def encode_request(op: str, **fields: Any) -> bytes:
     return pack({"v": VERSION, "op": op, **fields})
 

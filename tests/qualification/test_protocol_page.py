@@ -18,6 +18,8 @@ def test_the_page_lists_exactly_the_keys_that_a_real_server_publishes(pytestconf
                 message = subscriber.receive(PATIENCE_S)
                 if message["type"] == "trace" and "trace" not in seen:
                     array.burst()
+                elif message["type"] == "event":
+                    server.request("mark", id=message["id"], verdict="real")
                 seen[message["type"]] = message.keys() - {"v", "type", "stream", "server"}
     seen["notice"].add("reason")  # Only a refusal has one.
     page = (pytestconfig.rootpath / "docs" / "protocol.md").read_text()

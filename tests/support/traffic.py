@@ -19,11 +19,13 @@ TRAINING = {"windows_s": [0.02], "sources": 2, "taps": 32, "false_alarms_per_hou
 TRAINING_FLAGS = ("--window=0.02", "--sources=2", "--taps=32", "--false-alarms-per-hour=0.001")
 
 
-def scene(seconds, bursts_s=(), *, take=1, burst_samples=BURST_SAMPLES, is_complex=False):
+def scene(
+    seconds, bursts_s=(), *, take=1, burst_samples=BURST_SAMPLES, is_complex=False, level_db=-8, source=0
+):
     """Four channels in single precision, with bursts that are hidden in them but easy to find."""
     array = SimulatedArray(4, 2, order=4, take=take, is_complex=is_complex)
     for start_s in bursts_s:
-        array.add_burst(round(start_s * RATE_HZ), burst_samples, level_db=-8)
+        array.add_burst(round(start_s * RATE_HZ), burst_samples, level_db, source)
     return (0.1 * array.read(round(seconds * RATE_HZ))).astype(np.complex64 if is_complex else np.float32)
 
 

@@ -19,6 +19,7 @@ from faintwatch.errors import InputError
 from faintwatch.server.api.control import Control
 from faintwatch.server.api.keys import Gatekeeper, load_keys
 from faintwatch.server.api.metrics import Metrics
+from faintwatch.server.api.operations import Operations
 from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.api.sockets import Sockets
 from faintwatch.server.api.web import Web
@@ -106,7 +107,8 @@ class Service:
         parts.callback(self._sources.close)
         self._sources.follow(settings)
         release = version("faintwatch")
-        control = Control(sockets.control, registry, publisher, storage.clips, release, sockets.gatekeeper)
+        operations = Operations(registry, publisher, storage.clips, release)
+        self._control = control = Control(sockets.control, operations, sockets.gatekeeper)
         self._always: dict[Any, Callable[[], object]] = {
             sockets.events: publisher.greet_subscribers,
             sockets.control: control.answer,
@@ -151,6 +153,7 @@ class Service:
         fits.dispatch()
         supervisor.dispatch()
         self._storage.writer.tend()
+        self._control.send_late_replies()
 
     def reload(self, source: SettingsSource) -> None:
         """Take up new settings and keys: all of them, or if there is any fault, none."""
@@ -182,6 +185,7 @@ class Service:
         registry.take_waiting_runs()
         self._drain(2.0)
         registry.stop(stopped_ns)
+        self._control.send_late_replies()
         self._drain(0.75)
         self._supervisor.close(patience_s=1.5)
         self._publisher.interrupt()

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from faintwatch.design.background import Spectrum, fade, lag_window
-from faintwatch.design.canceller import design_canceller, signature_lead
+from faintwatch.design.canceller import signature_lead
 from faintwatch.design.recipe import Signature
 from faintwatch.errors import InputError
 from faintwatch.model.model import Model
@@ -26,7 +26,7 @@ from faintwatch.training.checks import as_samples
 from faintwatch.training.tuning import longest_lead
 
 _NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
-_MOST_SIGNATURES = 16
+MOST_SIGNATURES = 16
 _LONGEST_TAPS = 4096
 # One example's spectrum has deep chance nulls. Its level is averaged over this many independent bins.
 _LEVEL_BINS = 16
@@ -98,38 +98,61 @@ def learn(
     """
     samples = as_samples(x, model.channels, model.channel_names)
     model.check_input(model.channels, model.rate_hz, samples.dtype.kind == "c")
-    if not (isinstance(name, str) and _NAME.fullmatch(name)):
-        raise InputError(
-            f"the name {name!r} must be 1 to 64 of A-Z a-z 0-9 _ . -, beginning with a letter or digit"
-        )
+    check_name(name)
     others = tuple(signature for signature in model.signatures if signature.name != name)
-    if len(others) >= _MOST_SIGNATURES:
-        raise InputError(f"the model already has {_MOST_SIGNATURES} signatures, which is the most")
+    if len(others) >= MOST_SIGNATURES:
+        raise InputError(f"the model already has {MOST_SIGNATURES} signatures, which is the most")
     spans = [(int(start), int(stop)) for start, stop in spans]
     if not spans:
         raise InputError("no example was given; name at least one span")
+    margin = least_margin(model)
     for start, stop in spans:
         if not 0 <= start < stop <= len(samples):
             raise InputError(
                 f"the span {start}:{stop} must rise, and lie within the {len(samples)} samples given"
             )
-        if min(start, len(samples) - stop) < model.taps // 2:
+        if min(start, len(samples) - stop) < margin:
             raise InputError(
-                f"the example at samples {start}:{stop} needs {model.taps // 2} samples "
-                f"({model.taps // 2 / model.rate_hz:.3g} s) of recording on each side, to cancel "
+                f"the example at samples {start}:{stop} needs {margin} samples "
+                f"({margin / model.rate_hz:.3g} s) of recording on each side, to cancel "
                 "its background; give a longer recording around it"
             )
 
     # The path may be longer than anything in the background, but no longer than an example.
     longest = max(stop - start for start, stop in spans)
-    taps = max(model.recipe.taps, min(1 << (longest - 1).bit_length(), _LONGEST_TAPS))
+    taps = _allowed_taps(model, min(1 << (longest - 1).bit_length(), _LONGEST_TAPS))
+    with one_thread():
+        path = _estimate_path(model, samples, spans, taps)
+    return with_signatures(model, (*others, Signature(name, path, taps, bool(ignore))))
+
+
+def with_signatures(model: Model, signatures: Sequence[Signature]) -> Model:
+    """A copy of `model` that listens for just these, which may come from another model of the same sensors.
+
+    A signature is a path from a source to the sensors, so it holds whatever the background is.
+    """
+    fitted = tuple(replace(each, taps=_allowed_taps(model, each.taps)) for each in signatures)
+    with one_thread():
+        return replace(
+            model, signatures=fitted, canceller=replace(model, signatures=fitted).design(model.active)
+        )
+
+
+def check_name(name: object) -> None:
+    if not (isinstance(name, str) and _NAME.fullmatch(name)):
+        raise InputError(
+            f"the name {name!r} must be 1 to 64 of A-Z a-z 0-9 _ . -, beginning with a letter or digit"
+        )
+
+
+def least_margin(model: Model) -> int:
+    """The samples that an example needs on each side. Signatures lengthen the filter, but not this."""
+    return min(model.taps, model.recipe.taps) // 2
+
+
+def _allowed_taps(model: Model, taps: int) -> int:
+    """No fewer than the blind filter has, and no more than the model's delay allows."""
     lead = longest_lead(model.layout, model.flat_run_samples, model.max_delay_s)
     while taps > model.recipe.taps and signature_lead(model.recipe, taps) > lead:
-        taps = max(model.recipe.taps, taps // 2)
-    with one_thread():
-        signatures = (
-            *others,
-            Signature(name, _estimate_path(model, samples, spans, taps), taps, bool(ignore)),
-        )
-        canceller = design_canceller(model.spectrum(), model.recipe, model.layout, signatures)
-    return replace(model, signatures=signatures, canceller=canceller)
+        taps //= 2
+    return max(model.recipe.taps, taps)

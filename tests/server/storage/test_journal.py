@@ -121,7 +121,7 @@ def test_a_place_in_another_journal_counts_as_its_start(journal):
 
 def _newer(path):
     with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
+        connection.execute("PRAGMA user_version = 3")
 
 
 def _foreign(path):
@@ -139,7 +139,7 @@ def _overwritten(path):
 @pytest.mark.parametrize(
     ("spoil", "expected"),
     [
-        (_newer, "newer format 2"),
+        (_newer, "newer format 3"),
         (_foreign, "another program's"),
         (_overwritten, "damaged"),
         (lambda path: path.write_bytes(b"not a database" * 100), "damaged"),

@@ -119,7 +119,11 @@ _BY_STREAM: dict[str, tuple[str, Callable[[Stream], float | None]]] = {
     ),
     "blind_seconds": ("For how long an event would have gone unnoticed; 0 while watching.", _blind_seconds),
     "stream_ended": ("1 if the sender has said that it is finished.", lambda s: s.reception.has_ended),
-    "events_total": ("Events, counted as they start.", lambda s: s.ledger.events),
+    "events_total": ("Events that raised an alarm.", lambda s: s.ledger.events),
+    "events_ignored_total": (
+        "Events that ended without an alarm, as ignored.",
+        lambda s: s.ledger.events_ignored,
+    ),
     "last_frame_timestamp_seconds": (
         "When the last frame came.",
         lambda s: (s.reception.last_frame_ns or 0) / 1e9,

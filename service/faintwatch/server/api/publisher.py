@@ -4,6 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import zmq
 
@@ -15,10 +16,16 @@ from faintwatch_client import wire
 from faintwatch_client.wire import Message
 
 _log = logging.getLogger(__name__)
-_ROUTINE = ("trained", "resumed", "restart", "reloaded")
+_ROUTINE = ("trained", "resumed", "restart", "reloaded", "adjusted", "signatures")
 _MAX_LIMITS = 20_000
 _NOBLOCK = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
+
+
+class Tally(NamedTuple):
+    alarms: int
+    ignored: int
+    """Events that ended without having raised an alarm."""
 
 
 class Publisher:
@@ -45,44 +52,57 @@ class Publisher:
     def in_event(self, stream: str) -> bool:
         return stream in self._open
 
-    def events(self, stream: str, events: list[Message], arrived: float | None = None) -> None:
+    def in_alarm(self, stream: str) -> bool:
+        """True while an event is open that is not ignored."""
+        return any(map(wire.is_alarm, self._open.get(stream, {}).copy().values()))
+
+    def events(self, stream: str, events: list[Message], arrived: float | None = None) -> Tally:
         """`arrived` is when the frames came that caused them."""
         common: Message = {"v": wire.VERSION, "type": "event", "stream": stream}
-        known = {
-            *self._open.get(stream, ()),
-            *(event["id"] for event in events if event["state"] == "started"),
-        }
-        # An event that has been ended as interrupted gets no second end.
-        messages = [
-            common | each | {"journal": self.journal.id, "run": self.run}
-            for each in events
-            if each["id"] in known
-        ]
+        still_open, messages, ignored = self._open.get(stream, {}), [], 0
+        for event in events:
+            started = still_open.pop(event["id"], None)
+            if started is None and event["state"] == "ended":  # It has been ended as interrupted.
+                continue
+            # The first message that is not ignored raises the alarm, even if that is the end.
+            has_alarmed = started is not None and wire.is_alarm(started)
+            alarm = not (has_alarmed or event.get("ignored"))
+            messages.append(common | event | {"alarm": alarm, "journal": self.journal.id, "run": self.run})
+            if started is None:
+                still_open[event["id"]] = messages[-1]
+            else:
+                ignored += not (alarm or has_alarmed)
         self.journal.append(messages)
-        still_open = self._open.get(stream, {})
         for message in messages:
             self.send((wire.topic("event", stream), wire.pack(message)))
-            if message["state"] == "ended":
-                still_open.pop(message["id"], None)
-            else:
-                still_open[message["id"]] = message
-                if arrived:
-                    self.alarm_latency.observe(time.monotonic() - arrived)
+            if message["alarm"] and arrived:
+                self.alarm_latency.observe(time.monotonic() - arrived)
         if still_open:
             self._open[stream] = still_open
         else:
             self._open.pop(stream, None)
         self.set_problem("journal", self.journal.problem)
+        return Tally(sum(map(wire.is_alarm, messages)), ignored)
 
-    def interrupt(self, stream: str | None = None) -> None:
-        """End the open events of one stream, or of all, whose detector is gone."""
+    def mark(self, event_id: str, verdict: str | None, note: str) -> Message:
+        """Record a verdict, or with None withdraw one, and publish that. Raises InputError."""
+        stream = self.journal.event(event_id)["stream"]
+        fields: Message = {"verdict": verdict, "note": note or None, "marked_ns": verdict and time.time_ns()}
+        self.journal.set_verdict(event_id, fields)
+        self.send(wire.encode_published("verdict", stream, fields | {"id": event_id}))
+        return fields | {"id": event_id, "stream": stream}
+
+    def interrupt(self, stream: str | None = None) -> int:
+        """End the open events of one stream, or of all, whose detector is gone. Counts the ignored ones."""
+        ignored = 0
         for name in [name for name in self._open if stream in (None, name)]:
             ends = [
                 # The event is known to have lasted to its peak so far, and no further.
                 started | {"state": "ended", "stop_sample": started["peak_sample"] + 1, "interrupted": True}
                 for started in self._open[name].values()
             ]
-            self.events(name, ends)
+            ignored += self.events(name, ends).ignored
+        return ignored
 
     def notice(self, stream: str, note: Note, reason: str | None = None, *, is_limited: bool = True) -> None:
         """Publish and log a notice, unless too many like it have gone before."""

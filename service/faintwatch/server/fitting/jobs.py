@@ -9,6 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 import faintwatch
+from faintwatch.design.recipe import Signature
+from faintwatch.training.signatures import with_signatures
 
 _JOIN_SAMPLES = 8
 
@@ -45,12 +47,14 @@ class TrainingTask:
     """The rows that do not follow on from the row before."""
     rate_hz: float
     options: dict[str, Any]
+    signatures: list[Signature] = field(default_factory=list)
 
     def run(self) -> "faintwatch.Model":
         # Across a join the background does not cancel. NaN tells training to leave the join out.
         rows = np.repeat(np.array(self.joins, int), _JOIN_SAMPLES)
         samples = np.insert(self.samples, rows, np.nan, axis=0) if self.joins else self.samples
-        return faintwatch.train(samples, self.rate_hz, **self.options)
+        model = faintwatch.train(samples, self.rate_hz, **self.options)
+        return with_signatures(model, self.signatures) if self.signatures else model
 
     def pickled(self) -> tuple[bytes, list[memoryview]]:
         buffers: list[pickle.PickleBuffer] = []

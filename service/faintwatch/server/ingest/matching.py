@@ -69,6 +69,8 @@ class Selection:
         """Of the samples that reach the detector."""
         if model is not None:
             StreamFormat.of(model).check(self.format, owner)
+        self.first_columns = tuple(columns)
+        """The places of those channels in `first`."""
         self._columns = {first: _unless_all(columns, first)}
 
     def columns(self, found: StreamFormat) -> tuple[int, ...] | None:

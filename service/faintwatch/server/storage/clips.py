@@ -76,18 +76,18 @@ class ClipStore:
         return removed
 
     def listing(self, event_id: str) -> list[Message]:
-        folder = self._find(event_id)
+        folder = self.folder_of(event_id)
         return [{"name": name, "bytes": (folder / name).stat().st_size} for name in _FILES]
 
     def read(self, event_id: str, name: str, offset: int) -> Message:
         if name not in _FILES:
             raise InputError(f"a clip's files are {', '.join(_FILES)}")
-        with (self._find(event_id) / name).open("rb") as file:
+        with (self.folder_of(event_id) / name).open("rb") as file:
             size = os.fstat(file.fileno()).st_size
             file.seek(min(offset, size))
             return {"data": file.read(_CHUNK_BYTES), "bytes": size}
 
-    def _find(self, event_id: str) -> Path:
+    def folder_of(self, event_id: str) -> Path:
         if event_id not in self._places:
             raise InputError("this event has no clip: it is not written yet, or is no longer kept")
         return self._folder.joinpath(*self._places[event_id])

@@ -44,7 +44,11 @@ class StateFolder:
 
     def remove_drafts(self) -> None:
         """Remove the half-written files that a crash left."""
-        for draft in [*self.path.glob(".*.part"), *self.models.glob("*/.*.part")]:
+        for draft in [
+            *self.path.glob(".*.part"),
+            *self.path.glob("adjustments/.*.part"),
+            *self.models.glob("*/.*.part"),
+        ]:
             with contextlib.suppress(OSError):
                 draft.unlink()
         for draft in self.clips.glob("*/.*.part"):

@@ -14,11 +14,15 @@ import sqlite3
 import time
 from collections import Counter, deque
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
 from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from faintwatch.server.storage.journal_file import Syncer, copy_journal, identity, open_journal
+from faintwatch.errors import InputError
+from faintwatch.server.storage import event_table
+from faintwatch.server.storage.blind_spans import BlindSpans
+from faintwatch.server.storage.journal_file import Syncer, copy_journal, identity, open_journal, open_to_read
 from faintwatch.server.storage.query import MAX_PAGE, Query
 from faintwatch_client.wire import Message
 
@@ -26,6 +30,7 @@ _log = logging.getLogger(__name__)
 
 _COMMITS_PER_CHECKPOINT = 200
 _MAX_UNSAVED = 50_000
+_MAX_SEARCHES = 32
 
 
 class Journal:
@@ -37,6 +42,9 @@ class Journal:
         """Why messages are not reaching the disk, while that is so."""
         self.make_room: Callable[[], bool] = lambda: False
         """Called when the disk is full. True if it has freed some space."""
+        self.blind_spans = BlindSpans(self._database)
+        self._searcher = ThreadPoolExecutor(1, "search")
+        self._searches: list[Future[Message]] = []
         self._commits = 0
         self._unsaved: deque[Message] = deque()
         self._counts = Counter(
@@ -83,19 +91,65 @@ class Journal:
 
     def read(self, query: Query) -> tuple[list[Message], bool]:
         """One page of the messages that match, and whether there are more."""
+        return self.prepare_read(query)(self._database)
+
+    def prepare_read(self, query: Query) -> Callable[[sqlite3.Connection], tuple[list[Message], bool]]:
+        """As `read`, for another thread to finish. Messages that come meanwhile are left out."""
         if query.journal not in (None, self.id):
             query = query.model_copy(update={"after": 0})
-        limit, conditions = min(query.limit, MAX_PAGE), query.conditions()
-        where = " AND ".join(f"{column} {relation} ?" for column, relation, _ in conditions)
-        order = "DESC" if query.newest else "ASC"
-        rows = self._database.execute(
-            f"SELECT json FROM messages WHERE {where} ORDER BY seq {order} LIMIT ?",
-            [*(value for _, _, value in conditions), limit + 1],
+        limit = min(query.limit, MAX_PAGE)
+        unsaved = [
+            *islice(query.filter(reversed(self._unsaved) if query.newest else self._unsaved), limit + 1)
+        ]
+        before = self._unsaved[0]["seq"] if self._unsaved else self.last_seq + 1
+        saved = query.model_copy(
+            update={"before": before if query.before is None else min(before, query.before)}
         )
-        found = [json.loads(text) for (text,) in rows]
-        found += islice(query.filter(reversed(self._unsaved) if query.newest else self._unsaved), limit + 1)
-        found.sort(key=lambda message: message["seq"], reverse=query.newest)
-        return found[:limit], len(found) > limit
+
+        def finish(database: sqlite3.Connection) -> tuple[list[Message], bool]:
+            found = event_table.select_messages(database, saved, limit + 1) + unsaved
+            found.sort(key=lambda message: message["seq"], reverse=query.newest)
+            return found[:limit], len(found) > limit
+
+        return finish
+
+    def search(self, question: Callable[[sqlite3.Connection], Message]) -> Future[Message]:
+        """Have a question that may take long answered on another thread, so that it delays no alarm."""
+        self._searches = [each for each in self._searches if not each.done()]
+        if len(self._searches) >= _MAX_SEARCHES:
+            raise InputError(f"{_MAX_SEARCHES} searches of the journal are waiting already; try again soon")
+        if not self.is_in_place or self._value("PRAGMA locking_mode") == "exclusive":
+            answer: Future[Message] = Future()  # Only this connection can still read it.
+            answer.set_result(question(self._database))
+            return answer
+
+        def ask(path: Path) -> Message:
+            with contextlib.closing(open_to_read(path)) as database:
+                database.execute("BEGIN")  # All its queries see the same events.
+                return question(database)
+
+        self._searches.append(self._searcher.submit(ask, self.path))
+        return self._searches[-1]
+
+    def event(self, event_id: str) -> Message:
+        """An event's latest message. Raises InputError if there is none."""
+        for message in self.read(Query(id=event_id, newest=True, limit=1))[0]:
+            return message
+        raise InputError(f"there is no event {event_id!r} in the journal; `faintwatch events` lists them")
+
+    def set_verdict(self, event_id: str, verdict: Message) -> None:
+        """`verdict` has the keys `verdict`, `note` and `marked_ns`. Raises InputError if that fails."""
+        if any(message["id"] == event_id for message in self._unsaved):
+            raise InputError(f"the verdict was not recorded, as {self.problem}")
+        try:
+            with self._database:
+                event_table.set_verdict(self._database, event_id, verdict)
+        except sqlite3.Error as error:
+            raise InputError(
+                f"the verdict was not recorded, as the journal cannot be written ({error})"
+            ) from None
+        self._syncer.request()
+        self._commits += 1
 
     def open_events(self) -> list[Message]:
         """The `started` messages on disk that have no `ended`."""
@@ -108,19 +162,28 @@ class Journal:
             self._save()
         batch, self._tended_seq = 500 + self.last_seq - self._tended_seq, self.last_seq
         with contextlib.suppress(sqlite3.Error):
-            oldest = "SELECT seq, stream, written_s FROM messages ORDER BY seq LIMIT ?"
+            oldest = "SELECT id, seq, stream, written_s FROM messages ORDER BY seq LIMIT ?"
             self._delete(
-                f"SELECT seq, stream FROM ({oldest}) WHERE written_s < ?", batch, time.time() - keep_s
+                f"SELECT id, seq, stream FROM ({oldest}) WHERE written_s < ?", batch, time.time() - keep_s
             )
             for stream, count in _fair_cuts(
                 self._counts, min(self._counts.total() - max_messages, batch)
             ).items():
                 self._delete(
-                    "SELECT seq, stream FROM messages WHERE stream = ? ORDER BY seq LIMIT ?", stream, count
+                    "SELECT id, seq, stream FROM messages WHERE stream = ? ORDER BY seq LIMIT ?",
+                    stream,
+                    count,
                 )
+            self._commits += self.blind_spans.save(self._database)
+            self.blind_spans.prune(self._database, keep_s, max_messages)
         # Left to SQLite, this would happen in an alarm's commit.
         if self._commits >= _COMMITS_PER_CHECKPOINT:
             self.checkpoint()
+
+    def note_stop(self) -> None:
+        """The server watches nothing from now on."""
+        with contextlib.suppress(sqlite3.Error):
+            self.blind_spans.save(self._database, is_last=True)
 
     def checkpoint(self) -> None:
         """Move the commits from the log into the journal itself, so that the log's space is used again."""
@@ -146,6 +209,7 @@ class Journal:
         if self._unsaved:
             _log.error("%d event messages are lost from history: %s", len(self._unsaved), self.problem)
             self._unsaved.clear()
+        self._searcher.shutdown(cancel_futures=True)
         self._syncer.close()
         self._database.close()
 
@@ -159,6 +223,7 @@ class Journal:
             with self._database:
                 for message in batch:
                     self._insert(message)
+                event_table.record(self._database, batch)
         except sqlite3.Error as error:
             if error.sqlite_errorcode == sqlite3.SQLITE_FULL and self.make_room():
                 self.checkpoint()
@@ -173,12 +238,13 @@ class Journal:
         return True
 
     def _delete(self, select: str, *values: object) -> None:
-        """`select` gives the `seq` and `stream` of each message."""
+        """`select` gives the `id`, `seq` and `stream` of each message."""
         rows = self._database.execute(select, values).fetchall()
         if rows:
             with self._database:
-                self._database.executemany("DELETE FROM messages WHERE seq = ?", [row[:1] for row in rows])
-            self._counts -= Counter(stream for _, stream in rows)
+                self._database.executemany("DELETE FROM messages WHERE seq = ?", [row[1:2] for row in rows])
+                event_table.remove(self._database, [row[:2] for row in rows])
+            self._counts -= Counter(stream for *_, stream in rows)
             self._commits += len(rows)
 
     def _thin_unsaved(self) -> None:

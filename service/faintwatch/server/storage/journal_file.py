@@ -1,5 +1,7 @@
-"""The journal's file: its tables, and the checks that come before anything is written to it."""
+"""The journal's file: its tables, their migration, and the checks that come before it is written to."""
 
+import json
+import logging
 import os
 import secrets
 import sqlite3
@@ -9,12 +11,15 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from faintwatch.errors import InputError
+from faintwatch.server.storage import blind_spans, event_table
+
+_log = logging.getLogger(__name__)
 
 _APPLICATION_ID = int.from_bytes(b"Fntw")
-_VERSION = 1
-_SCHEMA = f"""
+_VERSION = 2
+_FIRST_SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {_VERSION};
+PRAGMA user_version = 1;
 CREATE TABLE journal (id TEXT NOT NULL);
 CREATE TABLE messages (
     seq INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -49,6 +54,10 @@ def open_journal(path: Path) -> sqlite3.Connection:
         raise InputError(f"cannot open the journal {path}: {error}") from None
     except sqlite3.Error as error:
         raise _damaged(path, str(error)) from None
+
+
+def open_to_read(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True, timeout=1.0)
 
 
 def copy_journal(source: sqlite3.Connection, path: Path) -> None:
@@ -103,6 +112,9 @@ def _connect(path: Path, locking: str) -> sqlite3.Connection:
         connection.execute("PRAGMA synchronous = NORMAL")  # `Syncer` does the rest.
         connection.execute("PRAGMA wal_autocheckpoint = 0")
         connection.execute("SELECT id FROM journal").fetchall()
+        if connection.execute("PRAGMA user_version").fetchone()[0] == 1:
+            _log.info("bringing the journal up to format %d, which earlier versions cannot read", _VERSION)
+            _migrate_from_version_1(connection)
     except sqlite3.Error:
         connection.close()
         raise
@@ -110,9 +122,25 @@ def _connect(path: Path, locking: str) -> sqlite3.Connection:
 
 
 def _create(path: Path) -> None:
-    with _drafting(path) as connection, connection:
-        connection.executescript(_SCHEMA)
-        connection.execute("INSERT INTO journal VALUES (?)", (secrets.token_hex(8),))
+    with _drafting(path) as connection:
+        with connection:
+            connection.executescript(_FIRST_SCHEMA)
+            connection.execute("INSERT INTO journal VALUES (?)", (secrets.token_hex(8),))
+        _migrate_from_version_1(connection)
+
+
+def _migrate_from_version_1(connection: sqlite3.Connection) -> None:
+    """In one transaction, so that a crash or a full disk leaves version 1. No message is changed."""
+    with connection:
+        connection.execute("BEGIN IMMEDIATE")
+        for statement in (*event_table.SCHEMA, *blind_spans.SCHEMA, "PRAGMA user_version = 2"):
+            connection.execute(statement)
+        texts = connection.execute("SELECT json FROM messages ORDER BY seq")
+        try:
+            event_table.record(connection, (json.loads(text) for (text,) in texts))
+        except (ValueError, LookupError, TypeError) as error:
+            raise sqlite3.DatabaseError(f"a message cannot be read: {error!r}") from None
+    connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
 
 
 @contextmanager

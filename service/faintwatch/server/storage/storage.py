@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from faintwatch.errors import InputError
 from faintwatch.server.api.publisher import Publisher
+from faintwatch.server.storage.adjustments import AdjustmentStore
 from faintwatch.server.storage.clips import ClipStore
 from faintwatch.server.storage.folder import StateFolder
 from faintwatch.server.storage.known_streams import KnownStreams
@@ -30,12 +31,13 @@ class Storage:
         self.folder = folder
         self.writer = BackgroundWriter()
         self.models = ModelStore(folder, self.writer, settings.max_model_bytes, self._tell_unreadable)
+        self._publisher = publisher
+        self.adjustments = AdjustmentStore(folder, self.writer, self._tell_unreadable)
         self.known_streams = KnownStreams(folder, self.writer)
         self.clips = ClipStore(folder.clips, settings.keep_clips_for.value, settings.max_clips_bytes)
         self.on_rebuilt: Callable[[], None] = lambda: None
         """Called when the folder has been made again, and needs its models."""
         self._settings = settings
-        self._publisher = publisher
         self._journal = publisher.journal
         self._journal.make_room = lambda: self._give_way(_ROOM_FOR_A_COMMIT_BYTES)
         self._passing: dict[str, float] = {}
@@ -80,6 +82,7 @@ class Storage:
     def close(self) -> None:
         if not self.folder.is_temporary:
             self._check_place(1)
+        self._journal.note_stop()
         self.writer.close()
         if self.writer.problem:
             _log.error("%s, and is lost", self.writer.problem)
@@ -129,6 +132,7 @@ class Storage:
                 self._journal.move_to(self.folder.journal)
             self.on_rebuilt()
         self.known_streams.save_again()
+        self.adjustments.save_again()
         self.clips.find_all()
         return outcome
 

@@ -15,6 +15,10 @@ class _Write:
     not_before: float = 0.0
     problem: str | None = None
 
+    def settle(self) -> None:
+        while self.then:
+            self.then.pop(0)()
+
 
 class BackgroundWriter:
     """Of the writes under one key, only the latest is made. One that fails is tried until it works."""
@@ -32,7 +36,7 @@ class BackgroundWriter:
         return key in self._due
 
     def submit(self, key: str, action: Callable[[], None], then: Callable[[], None] | None = None) -> None:
-        """`then` is called from `tend` after the first attempt, however that went."""
+        """`then` is called from `tend` after the first attempt, however that went, or from `cancel`."""
         before = self._due.get(key) or _Write(action)
         self._due[key] = _Write(action, [*before.then, *([then] if then else [])], problem=before.problem)
         before.then = []
@@ -42,7 +46,8 @@ class BackgroundWriter:
         """False if the write is under way, and still not done after `patience_s`."""
         if self._running and self._running[0] == key and wait([self._running[2]], patience_s).not_done:
             return False
-        self._due.pop(key, None)
+        if (write := self._due.pop(key, None)) is not None:
+            write.settle()
         return True
 
     def tend(self) -> None:
@@ -57,8 +62,7 @@ class BackgroundWriter:
                 )
             elif self._due.get(key) is write:
                 del self._due[key]
-            while write.then:
-                write.then.pop(0)()
+            write.settle()
         if self._running is None and self._due:
             key, write = min(self._due.items(), key=lambda pair: pair[1].not_before)
             if write.not_before <= time.monotonic():

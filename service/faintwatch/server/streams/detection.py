@@ -145,8 +145,9 @@ class Detection:
         """Publish first and count after, so that whoever sees the counts can find the events."""
         ledger = self._ledger
         if report.events:
-            self._publisher.events(self.name, report.events, report.arrived)
-            ledger.events += sum(event["state"] == "started" for event in report.events)
+            tally = self._publisher.events(self.name, report.events, report.arrived)
+            ledger.events += tally.alarms
+            ledger.events_ignored += tally.ignored
         if report.failed:
             self._write_off(report.lost)
         for note in report.notes:
@@ -198,7 +199,7 @@ class Detection:
 
     def _write_off(self, n_samples: int) -> None:
         """The detector is gone, and with it these samples and the end of any open event."""
-        self._publisher.interrupt(self.name)
+        self._ledger.events_ignored += self._publisher.interrupt(self.name)
         self.cancel_refit()
         self._count_dropped(n_samples, "failure")
         self.in_flight -= n_samples

@@ -31,6 +31,8 @@ class Ledger:
 
     frames: int = 0
     events: int = 0
+    """Those that raised an alarm."""
+    events_ignored: int = 0
     rejected: Counter[str] = field(default_factory=Counter)
     missing: int = 0
     """Samples that never came."""

@@ -15,6 +15,7 @@ from faintwatch.server.streams.life import WITH_MODEL, Phase
 from faintwatch.server.streams.planning import Planner
 from faintwatch.server.streams.queues import Queues
 from faintwatch.server.streams.refusals import Refusals
+from faintwatch.server.streams.status import blind_cause, blind_since_ns
 from faintwatch.server.streams.stream import Stream
 from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.workers.supervisor import Supervisor
@@ -42,11 +43,13 @@ class Registry:
             self.refusals,
             fits,
             storage.models,
+            storage.adjustments,
             storage.folder.clips,
             self._reserve_training,
         )
         self._storage = storage
         self._supervisor = supervisor
+        self._blind_spans = publisher.journal.blind_spans
         self._began = time.monotonic()
         self._remembered: set[str] = set()
         """Those that were sending, or due to retrain, before this start."""
@@ -55,6 +58,7 @@ class Registry:
             stream.schedule.is_asked, stream.reception.left_off = known.retrain, known.position
             stream.reception.ended_unheard = known.ended
             self._remembered.add(name)
+        self._blind_spans.note_outage(name for name, s in self.streams.items() if not s.reception.has_ended)
         self._add_named()
 
     @property
@@ -103,7 +107,8 @@ class Registry:
         """Retire a stream and delete its saved models. Returns what was done, or raises InputError."""
         self._check_known(name)
         self._storage.models.remove(name)
-        message = f"{name} is forgotten, with its saved models; its events and clips are kept"
+        self._storage.adjustments.remove(name)
+        message = f"{name} is forgotten, with its saved models and adjustments; its events and clips are kept"
         if (stream := self.streams.get(name)) is not None:
             if stream.detection.is_active or stream.reception.is_refused:
                 message += ". It was still sending, and its next frame will begin a new stream"
@@ -135,7 +140,9 @@ class Registry:
         for stream in streams:
             if stream.phase is not Phase.RETIRED:
                 stream.tend(now)
-                if self._is_stranger(stream) and now - stream.reception.refused_at > _REFUSED_LISTED_S:
+                if not self._is_stranger(stream):
+                    self._blind_spans.note(stream.name, blind_cause(stream), blind_since_ns(stream))
+                elif now - stream.reception.refused_at > _REFUSED_LISTED_S:
                     self._retire(stream, "no frame has come for long")
 
     def take_waiting_runs(self) -> None:
@@ -234,6 +241,7 @@ class Registry:
     def _retire(self, stream: Stream, why: str) -> None:
         del self.streams[stream.name]
         self._remembered.discard(stream.name)
+        self._blind_spans.retire(stream.name)
         stream.stop(why)
         self.queues.remove(stream)
         self._supervisor.release(stream.detection)

@@ -37,7 +37,7 @@ def blind_since_ns(stream: Stream) -> int | None:
 
 def state(stream: Stream, publisher: Publisher) -> str:
     detection, cause = stream.detection, blind_cause(stream)
-    if publisher.in_event(stream.name):
+    if publisher.in_alarm(stream.name):
         return "alarm"
     if stream.reception.is_refused:
         return "degraded"
@@ -62,6 +62,7 @@ def status(stream: Stream, publisher: Publisher) -> Message:
     condition, selection = stream.detection.condition, stream.detection.selection
     watched = selection.format if selection else training.selection.format if training else None
     channels = (kept and condition.channels) or ("ok",) * (watched.channels if watched else 0)
+    positions = kept.model.positions_m if kept else None
     return {
         "state": state(stream, publisher),
         "time_ns": time.time_ns(),
@@ -82,6 +83,7 @@ def status(stream: Stream, publisher: Publisher) -> Message:
         "frames_rejected": ledger.rejected.total(),
         "refusal": reception.refusal,
         "events": ledger.events,
+        "events_ignored": ledger.events_ignored,
         "next_sample": reception.ordering.next_sample,
         "queued_samples": ledger.queued,
         "level_db": condition.level_db if math.isfinite(condition.level_db or 0) else None,
@@ -90,4 +92,21 @@ def status(stream: Stream, publisher: Publisher) -> Message:
         "model": kept and kept.model.id,
         "windows_s": tuple(map(float, kept.model.windows_s)) if kept else (),
         "last_frame_ns": reception.last_frame_ns,
+        "positions_m": None if positions is None else positions.tolist(),
+        "signatures": [{"name": each.name, "ignore": each.ignore} for each in kept.model.signatures]
+        if kept
+        else [],
+        "ignore_from": stream.settings.ignore_from,
+    } | sensitivity(stream)
+
+
+def sensitivity(stream: Stream) -> Message:
+    kept, settings = stream.detection.kept, stream.settings
+    is_known = settings.model is None or "false_alarms_per_hour" in settings.model_fields_set
+    return {
+        "false_alarms_per_hour": (
+            kept.model.false_alarms_per_hour if kept else settings.false_alarms_per_hour if is_known else None
+        ),
+        "min_excess": settings.min_excess,
+        "adjusted": stream.adjusted,
     }

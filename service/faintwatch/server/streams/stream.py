@@ -4,6 +4,7 @@
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from faintwatch.server.ingest.matching import RefusalError, Selection, StreamFormat
 from faintwatch.server.ingest.ordering import Arrival
@@ -15,8 +16,10 @@ from faintwatch.server.streams.life import GATHERS, TRANSITIONS, WITH_MODEL, Cha
 from faintwatch.server.streams.planning import how_to_change
 from faintwatch.server.streams.reception import Reception
 from faintwatch.server.streams.retraining import RetrainSchedule
+from faintwatch.server.streams.signatures import Signatures
 from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.streams.training import Training, span_samples
+from faintwatch.settings import StreamSettings
 from faintwatch_client.wire import Frame
 
 
@@ -26,11 +29,10 @@ class Stream:
     def __init__(self, name: str, around: Surroundings, on_change: Callable[["Stream"], None]) -> None:
         self.name = name
         self.phase = Phase.IDLE
-        self.settings = around.planner.settings.for_stream(name)
         self.ledger = Ledger()
         self.reception = Reception(name, self.ledger, around, self._route)
-        self.reception.silent_after = self.settings.silent_after
         self.detection = Detection(name, self.ledger, around, self.changed)
+        self.signatures = Signatures(self.detection, around, self._replace_model)
         self.training: Training | None = None
         self.schedule = RetrainSchedule()
         self.format: StreamFormat | None = None
@@ -39,6 +41,13 @@ class Stream:
         self._on_change = on_change
         self._refused_lately: dict[StreamFormat, tuple[str, str]] = {}
         self._notify = self.reception.notify
+        self.settings = self._adjusted_settings()
+        self.reception.silent_after = self.settings.silent_after
+
+    @property
+    def adjusted(self) -> list[str]:
+        """The names of the settings that an operator has overridden."""
+        return sorted(self._around.adjustments.get(self.name).overrides)
 
     @property
     def backlogs(self) -> list[Backlog]:
@@ -79,9 +88,23 @@ class Stream:
         self.schedule.is_asked, self._refused_lately = True, {}
         self.changed()
 
+    def adjust(self, values: dict[str, float], *, reset: bool, then: Callable[[str], None]) -> None:
+        """Override settings of sensitivity. `then` is told what holds, once that would outlast a crash."""
+        store, given = self._around.adjustments, self._around.planner.settings.for_stream(self.name)
+        before = store.get(self.name).model_copy(update={"overrides": {}} if reset else {})
+        store.save(self.name, after := before.with_overrides(values, given))
+        self.settings = self._adjusted_settings()
+        if self.phase in WITH_MODEL:
+            self.detection.follow(self.settings)
+        chosen = " and ".join(f"{name} {each.value:g}" for name, each in after.overrides.items())
+        outcome = f"has {chosen}, in place of its settings" if chosen else "follows its settings"
+        self._notify("adjusted", f"the stream now {outcome}")
+        store.when_written(self.name, partial(then, f"{self.name} now {outcome}"))
+        self.changed()
+
     def reconfigure(self) -> None:
         """Follow the planner's settings."""
-        self.settings = self._around.planner.settings.for_stream(self.name)
+        self.settings = self._adjusted_settings()
         self.reception.silent_after, self._refused_lately = self.settings.silent_after, {}
         if self.phase is not Phase.IDLE:
             try:
@@ -111,11 +134,22 @@ class Stream:
     def stop(self, why: str) -> None:
         """Give up what waits, and end any open event. No frame may follow."""
         self.reception.ordering.decide()
+        self.signatures.close(why)
         if self.training is not None:
             self.training.tell_unfinished(why)
         self.detection.shed(self.detection.backlog, 0, why)
         self._discard(self._change(Change.RETIRE))
         self.changed()
+
+    def _adjusted_settings(self) -> StreamSettings:
+        store, given = self._around.adjustments, self._around.planner.settings.for_stream(self.name)
+        before = store.get(self.name)
+        store.save(self.name, after := before.following(given))
+        for name in before.overrides.keys() - after.overrides.keys():
+            self._notify(
+                "adjusted", f"{name} has changed in the settings, so the operator's value is dropped"
+            )
+        return after.applied_to(given)
 
     def _change(self, change: Change, training: Training | None = None) -> list[Item]:
         """The one place where the phase changes. Returns what was waiting for a first model."""
@@ -228,7 +262,14 @@ class Stream:
         for item in self._change(Change.MODEL):
             self._route(item)
         self.schedule.start_over()
+        self.signatures.align()
         self._retrain_if_due()
+
+    def _replace_model(self, kept: KeptModel) -> None:
+        """With one that has other signatures. A retraining that is under way goes on."""
+        assert self.detection.selection is not None
+        self.detection.open(kept, self.detection.selection, self.settings)
+        self.changed()
 
     def _training_selection(self) -> Selection:
         assert self.format is not None
@@ -272,7 +313,8 @@ class Stream:
             return
         if self.training.span.is_full:
             self._change(Change.SPAN_FULL)
-            self.training.fit(self.settings, self._fitted)
+            signatures = self.signatures.for_new_model(self.training.selection)
+            self.training.fit(self.settings, signatures, self._fitted)
 
     def _fitted(self, outcome: KeptModel | str) -> None:
         assert self.training is not None

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.fitting.queue import FitQueue
+from faintwatch.server.storage.adjustments import AdjustmentStore
 from faintwatch.server.storage.models import ModelStore
 from faintwatch.server.streams.planning import Planner
 from faintwatch.server.streams.refusals import Refusals
@@ -19,6 +20,7 @@ class Surroundings:
     refusals: Refusals
     fits: FitQueue
     models: ModelStore
+    adjustments: AdjustmentStore
     clip_folder: Path
     reserve: Callable[[str, int], None]
     """Finds room for a stream's training span of so many bytes, or raises RefusalError."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from faintwatch import Model
+from faintwatch.design.recipe import Signature
 from faintwatch.server.fitting.jobs import Job, Outcome, TrainingTask
 from faintwatch.server.fitting.span import TrainingSpan
 from faintwatch.server.ingest.matching import Selection, StreamFormat
@@ -68,14 +69,21 @@ class Training:
             cost = "" if self._ledger is None else ", so nothing was searched for events"
             self._tell(Note("training", f"{what} during training, with {amount}{cost}{advice}"))
 
-    def fit(self, settings: StreamSettings, on_done: Callable[[KeptModel | str], None]) -> None:
+    def fit(
+        self,
+        settings: StreamSettings,
+        signatures: list[Signature],
+        on_done: Callable[[KeptModel | str], None],
+    ) -> None:
         """`on_done` gets the model, or the reason why there is none."""
         _, rate_hz, _, names = self.selection.format
         planner = self._around.planner
         options = planner.training_options(settings, rate_hz)
         if names is not None and len(set(names)) == len(names):
             options["channel_names"] = names
-        pickled, buffers = TrainingTask(self.span.samples, self.span.joins, rate_hz, options).pickled()
+        pickled, buffers = TrainingTask(
+            self.span.samples, self.span.joins, rate_hz, options, signatures
+        ).pickled()
         finish = partial(self._finish, planner.origin(settings), on_done)
         self._job = Job(self._name, pickled, finish, is_urgent=self._ledger is not None, buffers=buffers)
         self._around.fits.submit(self._job)

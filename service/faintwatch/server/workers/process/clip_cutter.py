@@ -17,6 +17,7 @@ from faintwatch.recordings.clips import usual_margin
 from faintwatch.server.workers.messages import Plan
 from faintwatch.server.workers.process.clip_writer import Clip
 from faintwatch.server.workers.process.clock import Clock
+from faintwatch.training.signatures import least_margin
 from faintwatch_client.wire import Message
 
 _MAX_CLIP_BYTES = 32 * 2**20
@@ -41,8 +42,9 @@ class ClipCutter:
         self._wanted: dict[str, _Wanted] = {}
         rate_hz, given = plan.format.rate_hz, plan.settings.clip_margin
         window = round(max(model.windows_s) * rate_hz)
-        usual = usual_margin(rate_hz, max(model.windows_s))
-        margin = usual if given is None else given.samples(rate_hz)
+        # Any event may become the example for a signature, whose background is cancelled over these margins.
+        usual = max(usual_margin(rate_hz, max(model.windows_s)), 4 * least_margin(model))
+        margin = usual if given is None else max(given.samples(rate_hz), least_margin(model))
         self._longest = min(20 * max(usual, margin), _MAX_CLIP_BYTES // plan.format.bytes_per_sample)
         self._margin = min(margin, self._longest // 4)
         lateness = 2 * window + 2 * model.taps + round(model.delay_s * rate_hz)
