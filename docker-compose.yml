@@ -55,6 +55,18 @@ services:
     ports:
       - 127.0.0.1:8741:8741
 
+  # FAINTWATCH_NOTIFY_URLS='json://host/path' docker compose --profile notify up. See docs/notify.md.
+  notify:
+    <<: *faintwatch
+    profiles: [notify]
+    command: [notify, "--events=tcp://detector:7742", --state=/var/lib/faintwatch]
+    environment:
+      FAINTWATCH_NOTIFY_URLS: ${FAINTWATCH_NOTIFY_URLS:-}
+    healthcheck: {disable: true}
+    volumes:
+      - notify:/var/lib/faintwatch
+    depends_on: [detector]
+
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped
@@ -85,4 +97,5 @@ services:
 
 volumes:
   state:
+  notify:
   prometheus:

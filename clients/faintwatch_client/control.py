@@ -108,11 +108,8 @@ class Control:
         files = {}
         for name in names or [each["name"] for each in self.request("clip", id=event_id)["files"]]:
             content = bytearray()
-            while True:
-                piece = self.request("clip", id=event_id, name=name, offset=len(content))
-                content += piece["data"]
-                if not piece["data"] or len(content) >= piece["bytes"]:
-                    break
+            while piece := self.request("clip", id=event_id, name=name, offset=len(content))["data"]:
+                content += piece
             files[name] = bytes(content)
         return files
 

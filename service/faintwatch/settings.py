@@ -116,6 +116,14 @@ def _seed_names(names: tuple[str, ...]) -> tuple[str, ...]:
     return names
 
 
+def _secret_urls(value: object) -> tuple[str, ...]:
+    """A URL may hold commas, so only a separator before a scheme begins the next. No error quotes one."""
+    urls = re.split(r"[\s,]+(?=\w+://)", value.strip()) if isinstance(value, str) else value
+    if not (isinstance(urls, list | tuple) and all(isinstance(url, str) for url in urls)):
+        raise ValueError("must be a list of URLs")
+    return tuple(urls)
+
+
 def _zone(value: object) -> str:
     text = f"{value:+}" if type(value) is int else str(value)
     parse_zone(text)
@@ -247,6 +255,10 @@ class Settings(StreamSettings):
     dashboard: Annotated[str, AfterValidator(_http_address)] = "127.0.0.1:8741"
     allow_host: _List[str] = ()
     allow_changes: bool = False
+
+    notify_urls: Annotated[tuple[str, ...], PlainValidator(_secret_urls), Field(repr=False)] = ()
+    blind_after: _ClockTime = Time(30)
+    digest_every: _ClockTime = Time(30)
 
     key: _Path | None = None
     """This program's own secret key file, be it the server or a client."""

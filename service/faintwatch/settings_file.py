@@ -16,7 +16,8 @@ def read_toml(path: Path) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         # Escaped, so that a character which only looks like a space or a quote can be seen.
         at = re.search(r"at line (\d+)", str(error))
-        line = ": " + ascii(text.split("\n")[int(at[1]) - 1][:80]) if at else ""
+        hidden = re.sub(r"(?<!tcp)(?<!ipc)://.*", "://...", text)  # A URL to notify may hold a secret.
+        line = ": " + ascii(hidden.split("\n")[int(at[1]) - 1][:80]) if at else ""
         raise InputError(f"{path} is not valid TOML: {error}{line}") from None
 
 

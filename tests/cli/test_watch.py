@@ -43,3 +43,23 @@ def test_refusals(tmp_path, capsys):
         ]:
             assert main(["watch", "--events", server.events, *map(str, flags)]) == 2
             assert message in capsys.readouterr().err
+
+
+def test_an_ignored_event_is_no_alarm_unless_it_turns_out_to_be_one():
+    with MockServer() as server:
+        for name, at_start, at_end in (
+            ("quiet", True, True),
+            ("late", True, False),
+            ("taken-back", False, True),
+        ):
+            server.event(id=name, state="started", stop_sample=None, ignored=at_start, alarm=not at_start)
+            direction = {"azimuth_deg": 131.6, "azimuth_error_deg": 4.2, "speed_m_s": 15234.0}
+            server.event(id=name, ignored=at_end, alarm=at_start and not at_end, **direction)
+        with Command("watch", "--events", server.events, "--after=0") as watch:
+            watch.wait_for_text("ended.*taken-back")
+            assert [line.split("  ", 2)[2] for line in watch.out.splitlines()] == [
+                "ALARM  +6.5 dB, from 132 +/- 4 deg, apparent speed 15200 m/s, lasted 100 ms  (event late)",
+                "ALARM  +6.5 dB  (event taken-back)",
+                "ended  +6.5 dB, from 132 +/- 4 deg, apparent speed 15200 m/s, lasted 100 ms, ignored  "
+                "(event taken-back)",
+            ]

@@ -17,6 +17,7 @@ from pathlib import Path
 import yaml
 
 from tests.support.command import Command
+from tests.support.receivers import WebReceiver
 from tests.support.server import free_ports
 
 ROOT = Path(__file__).parents[2]
@@ -91,25 +92,30 @@ def test_the_stack(tool, tmp_path):
 
     with contextlib.ExitStack() as stack:
 
-        def start(name):
+        def start(name, **environment):
             arguments = map(local, SERVICES[name]["command"])
-            return stack.enter_context(Command(*arguments, program=[programs / "faintwatch"]))
+            return stack.enter_context(
+                Command(*arguments, program=[programs / "faintwatch"], environment=environment)
+            )
 
         assert not is_healthy(image_check)
         flags = (f"--config.file={settings}", local("--web.listen-address=prometheus:9090"))
         scraper = stack.enter_context(Command(*flags, program=[prometheus]))
         detector, dashboard = start("detector"), start("dashboard")
         detector.wait(lambda: is_healthy(image_check), "the image's health check")
+        web = stack.enter_context(WebReceiver())
+        notify = start("notify", **dict.fromkeys(SERVICES["notify"]["environment"], web.url))
         array = start("simulated-array")
         dashboard.wait(lambda: is_healthy(SERVICES["dashboard"]["healthcheck"]["test"][1:]))
 
         check_dashboard(dashboard, local("http://dashboard:8741/"))
+        notify.wait(lambda: "on simulated" in web.text, "an alarm at the webhook")
         check_prometheus(scraper, local(source["url"]), source["uid"])
         metrics = get(local("http://detector:9741/metrics")).decode()
         run(promtool, "check", "metrics", input=metrics)
         used = set(re.findall(r"faintwatch_\w+", (DEPLOY / "prometheus" / "alerts.yml").read_text()))
         assert used <= set(re.findall(r"# TYPE (\S+)", metrics))
-        assert [each.stop() for each in (array, dashboard, detector)] == [0, 0, 0]
+        assert [each.stop() for each in (array, notify, dashboard, detector)] == [0, 0, 0, 0]
     assert (tmp_path / "state" / "journal.sqlite").exists()
 
 

@@ -13,6 +13,7 @@ import yaml
 
 from faintwatch import cli
 from faintwatch_client.keys import create_key_pair
+from tests.support.receivers import WebReceiver
 
 ROOT = Path(__file__).parents[2]
 DEPLOY = ROOT / "deploy"
@@ -108,3 +109,14 @@ def test_the_units_command_is_valid(tmp_path, capsys):
     (tmp_path / "etc" / "faintwatch").mkdir(parents=True)
     (tmp_path / "etc" / "faintwatch" / "faintwatch.toml").touch()
     assert cli.main([*arguments, "--check"]) == 0, capsys.readouterr().err
+
+
+def test_the_notify_units_command_reaches_a_receiver(tmp_path, monkeypatch):
+    unit = configparser.ConfigParser()
+    unit.read(DEPLOY / "systemd" / "faintwatch-notify.service")
+    _, *arguments = shlex.split(unit["Service"]["ExecStart"].replace(" /", f" {tmp_path}/"))
+    assert arguments[-1] == f"{tmp_path}/var/lib/{unit['Service']['StateDirectory']}"
+    with WebReceiver() as web:
+        monkeypatch.setenv("FAINTWATCH_NOTIFY_URLS", web.url)
+        assert cli.main([*arguments, "--test"]) == 0
+        assert "This is a test" in web.text

@@ -66,10 +66,10 @@ def addresses():
     return {name: f"tcp://127.0.0.1:{port}" for name, port in zip(SINKS, free_ports(len(SINKS)), strict=True)}
 
 
-def test_a_real_flowgraph(tmp_path, addresses):
+def test_a_real_flowgraph(tmp_path, addresses, tool):
     probe = [SYSTEM_PYTHON, "-c", "from gnuradio import zeromq"]
     if not Path(SYSTEM_PYTHON).exists() or subprocess.run(probe, capture_output=True).returncode:
-        pytest.skip("GNU Radio is not installed")
+        tool("GNU Radio's Python modules (gnuradio)")
     np.save(tmp_path / "x.npy", X)
     sinks = {addresses[name]: sink for name, sink in SINKS.items()}
     command = [SYSTEM_PYTHON, "-c", FLOWGRAPH, tmp_path / "x.npy", repr(sinks)]

@@ -127,10 +127,14 @@ def test_a_reload_admits_new_keys_and_cuts_off_those_withdrawn(folder, keys, tmp
         assert server.status("new")
 
 
-def test_only_an_operator_may_retrain_or_forget(server, keys):
+def test_only_an_operator_may_change_anything(server, keys):
     raise_an_alarm(server, keys, "guarded")
     assert request(server.control, "events", timeout_s=PATIENCE_S, **keys("viewer"))["events"]
-    for op in ("retrain", "forget"):
+    for op in ("history", "preview"):
+        assert request(server.control, op, {"stream": "guarded"}, timeout_s=PATIENCE_S, **keys("viewer"))[
+            "ok"
+        ]
+    for op in ("retrain", "forget", "mark", "learn", "unlearn", "adjust"):
         with pytest.raises(ControlError, match="may only read"):
             request(server.control, op, {"stream": "guarded"}, timeout_s=PATIENCE_S, **keys("viewer"))
     assert server.status("guarded")["progress"] is None

@@ -1,40 +1,18 @@
 """From an alarm to a decision, against a real server: judge it, learn it, ignore it, and look back."""
 
+import csv
+import io
+import json
 import time
 
 import pytest
 
-from faintwatch_client import Control, ControlError, Subscriber
+from faintwatch import Model
+from faintwatch_client import ControlError, Subscriber
+from tests.support.commands import run
+from tests.support.hall import Hall
 from tests.support.server import PATIENCE_S, Server
-from tests.support.traffic import Sender, model_file, scene
-
-
-class Hall:
-    """A stream that is sent a second at a time, each as a run of its own."""
-
-    def __init__(self, server):
-        self.server, self.control = server, Control(server.control, timeout_s=PATIENCE_S)
-        self.takes = 0
-
-    def burst(self, source=0, level_db=0):
-        """Returns the event's two messages, once its clip is written."""
-        self.takes += 1
-        seq, x = (
-            self.control.status()["seq"],
-            scene(1, [0.5], take=self.takes, source=source, level_db=level_db),
-        )
-        with Sender(self.server.frames) as sender:
-            sender.send("hall", x, end=True, run=self.takes)
-            self.server.wait(lambda: self.control.status()["seq"] >= seq + 2, "an event")
-        started, ended = self.control.events(after=seq)["events"]
-        self.server.wait(lambda: self._has_clip(ended["id"]), "the clip")
-        return started, ended
-
-    def _has_clip(self, event_id):
-        try:
-            return self.control.clip(event_id, ["raw.json"])
-        except ControlError:
-            return False
+from tests.support.traffic import model_file
 
 
 @pytest.fixture
@@ -79,3 +57,55 @@ def test_an_event_is_marked_and_its_kind_ignored_through_a_crash(hall):
 
     control.unlearn("hall", "lift")
     assert hall.burst()[0]["alarm"]
+
+
+def test_the_commands(hall, tmp_path):
+    where, note = ("--control", hall.server.control), '=HYPERLINK("x")\x1b[2J, \u00e9\nsecond line'
+    first, second = (hall.burst()[1]["id"] for _ in range(2))
+    assert (
+        run("mark", first, "false", "--note", note, *where).out == f"event {first} of hall is marked false.\n"
+    )
+    run("mark", second, "real", *where)
+    rows = list(csv.DictReader(io.StringIO(run("events", "--csv", "--ended", *where).out)))
+    assert [(row["verdict"], row["note"]) for row in rows] == [
+        ("false", "'" + note.replace("\x1b", r"\x1b")),
+        ("real", ""),
+    ]
+    assert json.loads(run("events", "--json", "--ended", "--verdict=false", *where).out)["note"] == note
+    assert r'marked false: =HYPERLINK("x")\x1b[2J' in run("events", *where).out
+
+    preview = run("adjust", "hall", "--min-excess=100", "--preview", *where).out
+    assert [line.split()[-2:] for line in preview.splitlines()[1:]] == [["1", "0"], ["1", "0"], ["0", "0"]]
+    assert "adjusted" not in run("status", *where).out
+    assert "now has min_excess 2" in run("adjust", "hall", "--min-excess=2", *where).out
+    run("mark", second, "none", *where)
+    assert [each["id"] for each in run("events", "--json", "--verdict=none", *where).events] == [second] * 2
+
+    given = model_file(tmp_path)
+    run("learn", given, "--event", first, "--name=lift", "--ignore", "-o", tmp_path / "new.model", *where)
+    assert Model.load(tmp_path / "new.model").ignored_names == ("lift",)
+    assert "knows" not in run("status", *where).out
+    assert "raise no alarm" in run("learn", "--event", first, "--event", second, "--ignore", *where).out
+    name = hall.burst()[1]["signature"]
+    assert f"1 event ignored; knows {name} (ignored); min_excess adjusted to 2" in run("status", *where).out
+    assert run("events", "--ignored", *where).out.splitlines()[1].endswith(f"{name}, ignored")
+    assert "no longer listens" in run("unlearn", "hall", name, *where).out
+
+    for arguments, cause in [
+        (("mark", "absent", "real"), "there is no event 'absent'"),
+        (("mark", first, "maybe"), "not a verdict"),
+        (("mark", first, "none", "--note=why"), "a note needs a verdict"),
+        (("mark", first, "real", "--note", "x" * 2001), "at most 2000 characters"),
+        (("mark", first, "real", "--note", "\udce9"), "not valid text"),
+        (("learn", "--event", first, "--span=1:2"), "one or the other"),
+        (("learn", given, "--event", first), "missing --name, -o"),
+        (("learn", "--event", first, "--name=<b>"), "must be 1 to 64"),
+        (("unlearn", "hall", name), "has no signature"),
+        (("adjust", "hal", "--min-excess=1", "--preview"), "no stream hal"),
+        (("adjust", "hall", "--false-alarms-per-hour=0"), "--false-alarms-per-hour: input should be greater"),
+        (("adjust", "hall"), "or --reset"),
+    ]:
+        run(*arguments, *where).refuses(cause)
+    with pytest.raises(ControlError, match="no verdict"):
+        hall.control.request("mark", id=first, verdikt="real")
+    assert hall.control.events(id=first)["events"][0]["note"] == note

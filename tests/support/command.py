@@ -12,13 +12,17 @@ from tests.support.server import PATIENCE_S, clean_environment, wait_for
 class Command:
     """Runs `program` with `arguments` until the `with` block ends."""
 
-    def __init__(self, *arguments, program=(sys.executable, "-m", "faintwatch")):
+    def __init__(self, *arguments, program=(sys.executable, "-m", "faintwatch"), environment=None):
         self._folder = tempfile.TemporaryDirectory(prefix="faintwatch-test-")
         self._out, self._err = Path(self._folder.name, "out"), Path(self._folder.name, "err")
         with self._out.open("w") as out, self._err.open("w") as err:
             line = [*map(str, program), *map(str, arguments)]
             self.process = subprocess.Popen(
-                line, stdout=out, stderr=err, cwd=self._folder.name, env=clean_environment()
+                line,
+                stdout=out,
+                stderr=err,
+                cwd=self._folder.name,
+                env=clean_environment() | (environment or {}),
             )
 
     @property

@@ -4,7 +4,6 @@ import csv
 import json
 import math
 import sys
-import time
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Annotated
@@ -12,12 +11,12 @@ from typing import Annotated
 from typer import Option
 
 from faintwatch.cli import asking, options
-from faintwatch.cli.terminal import duration, tell
+from faintwatch.cli.terminal import duration, printable, tell
 from faintwatch.errors import InputError
-from faintwatch.recordings.utc import format_utc, parse_utc
+from faintwatch.notifying.wording import direction
+from faintwatch.recordings.utc import format_utc
 from faintwatch.settings import Settings, load_settings
-from faintwatch.units import parse_time
-from faintwatch_client.wire import Message, WireError, check_stream
+from faintwatch_client.wire import Message, WireError, check_stream, is_alarm
 
 _COLUMNS = (
     *(
@@ -33,17 +32,32 @@ _COLUMNS = (
         "rate_hz",
     ),
     *("excess_db", "window_s", "band_low_hz", "band_high_hz", "signature", "interrupted", "model"),
-    *("chance_per_hour", "journal"),
+    *("chance_per_hour", "journal", "azimuth_deg", "azimuth_error_deg", "elevation_deg", "speed_m_s"),
+    *("direction_note", "ignored", "alarm", "verdict", "note", "marked"),
 )
-_WHEN = "UTC as in 2026-03-01T12:00, or how long ago as in 2h"
+_FREE_TEXT = ("signature", "direction_note", "note")
 
 
 def command(
     stream: Annotated[str | None, Option("--stream", metavar="NAME", help="Only this stream.")] = None,
     since: Annotated[
-        str | None, Option("--since", metavar="WHEN", help=f"From this onset on: {_WHEN}.")
+        str | None, Option("--since", metavar="WHEN", help=f"From this onset on: {asking.WHEN}.")
     ] = None,
     until: Annotated[str | None, Option("--until", metavar="WHEN", help="Only onsets before this.")] = None,
+    signature: Annotated[
+        str | None,
+        Option("--signature", metavar="NAME", help="Only events with this signature; '' for none."),
+    ] = None,
+    verdict: Annotated[
+        str | None, Option("--verdict", metavar="real|false|none", help="Only events that are marked so.")
+    ] = None,
+    ignored: Annotated[
+        bool | None,
+        Option("--ignored/--no-ignored", show_default=False, help="Only ignored events, or only the others."),
+    ] = None,
+    min_excess: Annotated[
+        float | None, Option("--min-excess", metavar="DB", help="Only events at least this strong.")
+    ] = None,
     after: Annotated[
         str,
         Option(
@@ -69,14 +83,20 @@ def command(
     settings = load_settings(config, control=control, key=key, server_key=server_key)
     if as_json and as_csv:
         raise InputError("choose either --json or --csv")
+    if verdict not in (None, "real", "false", "none"):
+        raise InputError(f"--verdict {verdict!r} is not a verdict; give real, false or none")
     journal, seq = asking.read_cursor(after)
     query = {
         "stream": stream and _stream(stream),
-        "since_ns": _moment("--since", since),
-        "until_ns": _moment("--until", until),
+        "since_ns": asking.read_moment("--since", since),
+        "until_ns": asking.read_moment("--until", until),
         "state": "ended" if ended else None,
         "after": seq,
         "journal": journal,
+        "signature": signature,
+        "verdict": verdict,
+        "ignored": ignored,
+        "min_excess": min_excess,
     }
     messages: Iterable[Message] = _fetch(settings, query, newest=limit is not None)
     if not (as_json or as_csv):
@@ -100,22 +120,6 @@ def _stream(name: str) -> str:
         return check_stream(name)
     except WireError as error:
         raise InputError(str(error)) from None
-
-
-def _moment(flag: str, text: str | None) -> int | None:
-    if text is None:
-        return None
-    try:
-        moment = parse_utc(text)
-    except (ValueError, OverflowError):
-        try:
-            ago = parse_time(text)
-        except InputError:
-            ago = None
-        if ago is None or ago.in_samples:
-            raise InputError(f"{flag} {text!r} is not a time; give {_WHEN}") from None
-        moment = time.time_ns() - round(ago.value * 1e9)
-    return max(-(2**63), min(moment, 2**63 - 1))
 
 
 def _fetch(settings: Settings, query: Message, *, newest: bool) -> Iterator[Message]:
@@ -144,17 +148,24 @@ def _print_csv(messages: Iterable[Message]) -> None:
     for message in messages:
         low_hz, high_hz = message["band_hz"]
         cells = {"time": format_utc(message["time_ns"]), "band_low_hz": low_hz, "band_high_hz": high_hz}
-        # The only free text in a row. A spreadsheet would run one that begins like a formula.
-        if (message["signature"] or "").lstrip().startswith(tuple("=+-@")):
-            cells["signature"] = f"'{message['signature']}"
+        cells |= {"ignored": bool(message.get("ignored")), "alarm": is_alarm(message)}
+        cells |= {key: _as_text(message[key]) for key in _FREE_TEXT if message.get(key)}
+        if message.get("marked_ns") is not None:
+            cells["marked"] = format_utc(message["marked_ns"])
         writer.writerow(message | cells)
+
+
+def _as_text(cell: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula, and a terminal would obey its escapes."""
+    text = "\n".join(map(printable, cell.split("\n")))
+    return f"'{text}" if text.lstrip().startswith(tuple("=+-@")) else text
 
 
 def _print_table(events: list[Message]) -> None:
     if not events:
         tell("No events.")
         return
-    rows = [("onset (UTC)", "stream", "lasted", "excess", "by chance", "band (Hz)", "id", "")]
+    rows = [("onset (UTC)", "stream", "lasted", "excess", "by chance", "band (Hz)", "from", "id", "")]
     for event in events:
         stop, rate_hz = event["stop_sample"], event["rate_hz"]
         rows.append(
@@ -165,8 +176,20 @@ def _print_table(events: list[Message]) -> None:
                 f"{event['excess_db']:.1f} dB",
                 "-" if (chance := event.get("chance_per_hour")) is None else f"{chance:.2g}/h",
                 " to ".join(f"{float(f'{edge_hz:.3g}'):.10g}" for edge_hz in event["band_hz"]),
+                direction(event) or "-",
                 event["id"],
-                ", ".join(filter(None, [event["signature"], event["interrupted"] and "interrupted"])),
+                ", ".join(_remarks(event)),
             )
         )
-    asking.show_table(rows, "<<>>><<<")
+    shown = [column for column, name in enumerate(rows[0]) if name != "from" or any(map(direction, events))]
+    asking.show_table(
+        [[row[column] for column in shown] for row in rows], "".join("<<>>><><<"[column] for column in shown)
+    )
+
+
+def _remarks(event: Message) -> Iterator[str]:
+    if event["signature"]:
+        yield event["signature"]
+    yield from filter(event.get, ("ignored", "interrupted"))
+    if event.get("verdict"):
+        yield f"marked {event['verdict']}" + (f": {event['note']}" if event["note"] else "")

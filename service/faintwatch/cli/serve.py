@@ -56,7 +56,7 @@ def command(
     key: options.Key = None,
     sensor_keys: Annotated[list[Path] | None, _keys("--sensor-keys", "send frames")] = None,
     viewer_keys: Annotated[list[Path] | None, _keys("--viewer-keys", "subscribe and ask")] = None,
-    operator_keys: Annotated[list[Path] | None, _keys("--operator-keys", "also retrain and forget")] = None,
+    operator_keys: Annotated[list[Path] | None, _keys("--operator-keys", "also make changes")] = None,
     insecure: Annotated[
         bool, Option("--insecure", help="Let other machines connect although there are no keys.")
     ] = False,

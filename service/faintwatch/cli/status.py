@@ -70,6 +70,12 @@ def _remarks(status: Message) -> Iterator[str]:
             yield f"channel {name} {health}"
     if status.get("tracking"):
         yield f"tracking {', '.join(status['tracking'])}"
+    if status.get("events_ignored"):
+        yield f"{count(status['events_ignored'], 'event')} ignored"
+    if signatures := status.get("signatures"):
+        yield "knows " + ", ".join(each["name"] + " (ignored)" * each["ignore"] for each in signatures)
+    for name in status.get("adjusted", ()):
+        yield f"{name} adjusted to {status[name]:g}"
     if status["progress"] is not None:
         yield f"{status['progress']:.0%} of the training span"
     if (behind_s := status["queued_samples"] / rate_hz) > 1:

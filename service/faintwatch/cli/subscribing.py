@@ -1,4 +1,4 @@
-"""What `watch` and `dashboard` share: how they find their servers, and how they stop."""
+"""What `watch`, `notify` and `dashboard` share: how they find their servers, and how they stop."""
 
 import contextlib
 import signal
@@ -24,6 +24,17 @@ Controls = Annotated[
         "--control",
         metavar="ADDRESS",
         help="Its control socket, once for each --events. [default: the port that the server names]",
+    ),
+]
+Streams = Annotated[
+    list[str] | None, Option("--stream", metavar="NAME", help="Only this stream. Repeat it for several.")
+]
+After = Annotated[
+    str | None,
+    Option(
+        "--after",
+        metavar="[JOURNAL:]SEQ",
+        help="Begin after this seq; 0 is the whole journal. Another journal is read from its start.",
     ),
 ]
 

@@ -7,27 +7,27 @@ from typing import Annotated
 from typer import Option
 
 from faintwatch.cli import asking, options, subscribing
-from faintwatch.cli.terminal import duration, show, tell
+from faintwatch.cli.terminal import show, tell
 from faintwatch.errors import InputError
+from faintwatch.notifying.wording import facts
 from faintwatch.recordings.utc import format_utc
 from faintwatch.settings import load_settings
 from faintwatch_client import Subscriber
-from faintwatch_client.wire import Message
+from faintwatch_client.wire import Message, is_alarm
 
 
 def command(
     as_json: Annotated[bool, Option("--json", help="Print each event message as a line of JSON.")] = False,
-    stream: Annotated[
-        list[str] | None, Option("--stream", metavar="NAME", help="Only this stream. Repeat it for several.")
-    ] = None,
-    after: Annotated[
-        str | None,
+    ignored: Annotated[
+        bool | None,
         Option(
-            "--after",
-            metavar="[JOURNAL:]SEQ",
-            help="Begin after this seq; 0 is the whole journal. Another journal is read from its start.",
+            "--ignored/--no-ignored",
+            show_default=False,
+            help="Whether to show ignored events too. [default: only with --json]",
         ),
     ] = None,
+    stream: subscribing.Streams = None,
+    after: subscribing.After = None,
     events: subscribing.Events = None,
     control: subscribing.Controls = None,
     key: options.Key = None,
@@ -47,16 +47,22 @@ def command(
         except ValueError as error:
             raise InputError(str(error)) from None
         with subscriber:
-            _print_messages(subscriber, as_json)
+            _print_messages(subscriber, as_json=as_json, ignored=as_json if ignored is None else ignored)
 
 
-def _print_messages(subscriber: Subscriber, as_json: bool) -> None:
+def _print_messages(subscriber: Subscriber, *, as_json: bool, ignored: bool) -> None:
     heard: set[str] = set()
+    alarming: set[str] = set()
     several = len(subscriber.servers) > 1
     for message in subscriber:
         server = message["server"]
         if message["type"] == "event":
-            show(_as_json(message) if as_json else _describe(message, several))
+            # An event whose alarm was shown has its end shown too, even if it has turned out to be ignored.
+            if ignored or not message.get("ignored") or message["id"] in alarming:
+                show(_as_json(message) if as_json else _describe(message, several))
+            alarming.discard(message["id"])
+            if message["state"] == "started" and is_alarm(message):
+                alarming.add(message["id"])
         elif message["type"] == "heartbeat":
             if server not in heard:
                 tell(f"Watching {server}")
@@ -68,18 +74,9 @@ def _print_messages(subscriber: Subscriber, as_json: bool) -> None:
 
 
 def _describe(event: Message, name_server: bool) -> str:
-    facts = [f"{event['excess_db']:+.1f} dB"]
-    if (chance := event.get("chance_per_hour")) is not None:
-        facts.append(f"by chance {chance:.2g} per hour")
-    if event["stop_sample"] is not None:
-        facts.append(f"lasted {duration((event['stop_sample'] - event['start_sample']) / event['rate_hz'])}")
-    if event.get("signature"):
-        facts.append(f"like {event['signature']}")
-    if event.get("interrupted"):
-        facts.append("interrupted, so its true end is unknown")
-    what = "ALARM" if event["state"] == "started" else "ended"
+    what = "ALARM" if is_alarm(event) else "ended" if event["state"] == "ended" else "began"
     where = f"{event['stream']} @ {event['server']}" if name_server else event["stream"]
-    return f"{_time(event)}  {where}  {what}  {', '.join(facts)}  (event {event['id']})"
+    return f"{_time(event)}  {where}  {what}  {', '.join(facts(event))}  (event {event['id']})"
 
 
 def _as_json(event: Message) -> str:

@@ -26,7 +26,7 @@ class _Stored(BaseModel):
 
 
 class Override(_Stored):
-    value: Annotated[float, Field(ge=0, allow_inf_nan=False)]
+    value: float
     replaces: float | None
     """What the settings gave at the time, or None if they left it to the default."""
 
@@ -89,6 +89,11 @@ class Adjustments(_Stored):
     signatures: tuple[StoredSignature, ...] = ()
     removed: tuple[str, ...] = ()
     """The names of signatures to leave out of whichever model brings them."""
+
+    @model_validator(mode="after")
+    def _check_overrides(self) -> Self:
+        StreamSettings.model_validate({name: each.value for name, each in self.overrides.items()})
+        return self
 
     def with_overrides(self, values: dict[str, float], settings: StreamSettings) -> Self:
         new = {name: Override(value=value, replaces=_given(settings, name)) for name, value in values.items()}

@@ -10,7 +10,8 @@ from pydantic import BaseModel, ConfigDict
 from faintwatch import Model
 from faintwatch.settings import StreamSettings
 
-SHAPE_THE_MODEL = ("train_for", "band", "window", "sources", "taps", "max_delay", "subspace")
+_GEOMETRY = ("positions", "speed", "carrier")
+SHAPE_THE_MODEL = ("train_for", "band", "window", "sources", "taps", "max_delay", "subspace", *_GEOMETRY)
 """The settings that only training can follow."""
 
 
@@ -38,8 +39,11 @@ class Origin(BaseModel):
         return sorted(name for name in ours.keys() | theirs.keys() if ours.get(name) != theirs.get(name))
 
 
-def origin_of(settings: StreamSettings, given: Model | None) -> Origin:
+def origin_of(settings: StreamSettings, given: Model | None, positions: str | None) -> Origin:
+    """`positions` is a digest of that file: what it holds shapes the model, and where it lies does not."""
     values = {name: getattr(settings, name) for name in (SHAPE_THE_MODEL if given is None else ("adapt",))}
+    if given is None:
+        values["positions"] = positions
     chosen = {
         name: _text(value)
         for name, value in values.items()
@@ -52,7 +56,7 @@ def unrecorded_origin(path: Path, model: Model, settings: StreamSettings, wanted
     """The origin of a model that has none beside it, or None if not even its channels are known.
 
     Version 0.1 recorded none, and named the file after a digest of the settings. `train_for` was not among
-    them, and the false-alarm rate was.
+    them, and the false-alarm rate was. It knew no positions.
     """
     if wanted.model is not None:
         choices = [[wanted.model, settings.adapt]]
@@ -76,15 +80,14 @@ def unrecorded_origin(path: Path, model: Model, settings: StreamSettings, wanted
         ]
     if path.stem not in [_digest(repr([*choice, settings.channels])) for choice in choices]:
         return Origin(settings={"set of settings": "unknown"}) if settings.channels is None else None
+    made_with = {name: text for name, text in wanted.settings.items() if name not in _GEOMETRY}
     if (
         wanted.model is None
         and settings.train_for
         and settings.train_for.samples(model.rate_hz) != model.training_samples
     ):
-        return wanted.model_copy(
-            update={"settings": wanted.settings | {"train_for": f"{model.training_samples}smp"}}
-        )
-    return wanted
+        made_with["train_for"] = f"{model.training_samples}smp"
+    return wanted.model_copy(update={"settings": made_with})
 
 
 def _text(value: object) -> str:

@@ -1,5 +1,6 @@
 """Which model a stream starts from, and what the settings make of it."""
 
+import hashlib
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -24,6 +25,7 @@ class Planner:
         self.settings = settings
         self.unreadable: dict[Path, str] = {}
         self._given: dict[Path, KeptModel] = {}
+        self._positions: dict[Path | None, str] = {}
         for name, own in settings.streams.items():
             if own.gnuradio and own.seedlink:
                 raise InputError(f"streams.{name} has both gnuradio and seedlink; a stream has one source")
@@ -31,6 +33,11 @@ class Planner:
                 source = "gnuradio" if own.gnuradio else "seedlink"
                 raise InputError(f"streams.{name}.{source}: a source needs a stream's name, not a pattern")
         for prefix, table in self._tables():
+            if (path := table.positions) is not None and path not in self._positions:
+                try:
+                    self._positions[path] = hashlib.sha256(path.read_bytes()).hexdigest()[:12]
+                except OSError as error:
+                    raise InputError(f"{prefix}positions: cannot read {path}: {error.strerror}") from None
             if (path := table.model) is not None and path not in self._given:
                 try:
                     model = Model.load(path, max_bytes=settings.max_model_bytes)
@@ -55,7 +62,8 @@ class Planner:
 
     def origin(self, settings: StreamSettings) -> Origin:
         """That of a model which is up to date with these settings."""
-        return origin_of(settings, None if settings.model is None else self._given_model(settings).model)
+        given = None if settings.model is None else self._given_model(settings).model
+        return origin_of(settings, given, self._positions.get(settings.positions))
 
     def start(
         self,

@@ -1,0 +1,1 @@
+"""Telling people of alarms and blind streams: in words, with a picture, through Apprise."""
