@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from faintwatch.design.background import fade
+from faintwatch.detection.wiener import estimate_event
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.polymat.subspace import Grid
@@ -36,13 +37,16 @@ def _restoring_filter(model: Model) -> Array:
     return _filters[model]
 
 
-def cancel(model: Model, x: ArrayLike) -> Array:
-    """The part of x, (n_samples, n_channels), that lies in the directions the detector listens in.
+def cancel(model: Model, x: ArrayLike, span: tuple[int, int] | None = None) -> Array:
+    """x, (n_samples, n_channels), with its background cancelled. It keeps its shape, clock and units.
 
-    It has the shape, clock and units of x. The first and last `model.taps` samples are less exact, and
-    samples that are not finite count as zero.
+    With the `span` of an event, counted from the start of x, the result is the best estimate of that event
+    as each sensor heard it. Otherwise it is the part of x that lies in the directions the detector listens
+    in. The first and last `model.taps` samples are less exact, and samples that are not finite count as zero.
     """
     samples, fir = as_samples(x, model.channels), model.filter
+    if span is not None and (start := max(span[0], 0)) < (stop := min(span[1], len(samples))):
+        return estimate_event(model, samples, start, stop)
     single = np.complex64 if model.is_complex else np.float32
     finite = np.isfinite(samples)
     mean = np.where(finite, samples, 0).sum(axis=0, dtype=np.result_type(single, float)) / finite.sum(

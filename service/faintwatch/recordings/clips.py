@@ -52,12 +52,13 @@ def write_clip(
     start_sample: int,
     time_ns: int | None = None,
     channel_names: Sequence[str] | None = None,
+    band_hz: tuple[float, float] | None = None,
     details: Mapping[str, Any] | None = None,
 ) -> list[Path]:
     """Write (n_samples, n_channels) `samples` to STEM.wav and STEM.json, and return those paths.
 
-    `start_sample` and `time_ns` are those of the clip's first sample. `details`, such as the event,
-    go into the sidecar as they are.
+    `start_sample` and `time_ns` are those of the clip's first sample, and `band_hz` is the band that was
+    searched. `details`, such as the event, go into the sidecar as they are.
     """
     from scipy.io import wavfile
 
@@ -72,6 +73,7 @@ def write_clip(
         "channels": samples.shape[1],
         "is_complex": is_complex,
         "channel_names": list(channel_names) if channel_names else None,
+        "band_hz": band_hz and [float(edge) for edge in band_hz],
         "start_sample": int(start_sample),
         "time_ns": None if time_ns is None else int(time_ns),
         "time": None if time_ns is None else format_utc(time_ns),

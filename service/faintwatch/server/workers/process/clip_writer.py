@@ -82,8 +82,10 @@ def _write(clip: Clip) -> int:
     """The folder appears whole or not at all. Returns its size."""
     draft = clip.folder.with_name(f".{clip.folder.name}.part")
     paths: list[Path] = []
+    first, event = clip.start_sample - clip.keep.start, clip.event
+    span = event["start_sample"] - first, (event["stop_sample"] or first + len(clip.samples)) - first
     try:
-        for name, samples in (("raw", clip.samples), ("cancelled", cancel(clip.model, clip.samples))):
+        for name, samples in (("raw", clip.samples), ("cancelled", cancel(clip.model, clip.samples, span))):
             paths += write_clip(
                 draft / name,
                 samples[clip.keep],
@@ -91,6 +93,7 @@ def _write(clip: Clip) -> int:
                 start_sample=clip.start_sample,
                 time_ns=clip.time_ns,
                 channel_names=clip.model.channel_names,
+                band_hz=clip.model.band_hz,
                 details=clip.event,
             )
         n_bytes = sum(path.stat().st_size for path in paths)
