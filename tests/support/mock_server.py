@@ -54,6 +54,8 @@ class MockServer:
         self.journal, self.journal_id, self.seq = [], uuid.uuid4().hex, 0
         self.clips = {}  # event id -> file name -> bytes
         self.problems = []
+        self.requests = []
+        self.replies = {}  # op -> the fields of its answer
         self.answers = True
         self._make_socket = curve.socket if curve else zmq.Context.instance().socket
         self._page = page
@@ -139,6 +141,9 @@ class MockServer:
                     self.heartbeat()
 
     def _answer(self, request):
+        self.requests.append(request)
+        if request["op"] in self.replies:
+            return wire.encode_reply(**self.replies[request["op"]])
         if request["op"] == "events":
             found = [
                 event

@@ -1,4 +1,4 @@
-"""A read-only web page of streams and alarms. Unlike the rest of the package, it needs aiohttp."""
+"""A web page of streams and alarms. Unlike the rest of the package, it needs aiohttp."""
 
 from faintwatch_client.dashboard.runner import Dashboard
 

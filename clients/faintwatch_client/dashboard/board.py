@@ -12,6 +12,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from faintwatch_client.dashboard.traces import TraceBuffer
+from faintwatch_client.dashboard.views import event_view, plain, verdict_view
 from faintwatch_client.wire import Message
 
 _ALARM_SHOWN_S = 5.0  # Most events are over in less time than it takes to look up.
@@ -23,6 +24,7 @@ _SERVER_STATES = {"server_silent": "silent", "server_refused": "refused", "serve
 _STATUS_FIELDS = (
     *("state", "progress", "channels", "channel_names", "rate_hz", "is_complex", "samples_lost"),
     *("frames_rejected", "events", "level_db", "model", "blind_cause", "refusal", "tracking"),
+    *("events_ignored", "signatures", "ignore_from", "false_alarms_per_hour", "min_excess", "adjusted"),
 )
 
 _log = logging.getLogger("faintwatch_client")
@@ -34,6 +36,8 @@ class _Stream:
     status_at: float = field(default_factory=time.monotonic)
     listed_in: Message = field(default_factory=dict)
     """The server's latest heartbeat when the stream was last listed."""
+    positions_m: object = None
+    """Apart from the status, as it is too large to send with every snapshot."""
     alarm_at: float = -math.inf
     loss_at: float = -math.inf
     trace: TraceBuffer = field(default_factory=TraceBuffer)
@@ -57,6 +61,7 @@ class Board:
         self._places = {address: place for place, address in enumerate(addresses)}
         self._events: deque[Message] = deque(maxlen=100)
         self._notices: deque[Message] = deque(maxlen=50)
+        self._verdicts: deque[Message] = deque(maxlen=20)
         self._event_count = self._notice_count = 0
         self._began_s = time.time()
         self._lock = threading.Lock()
@@ -82,12 +87,18 @@ class Board:
                 ],
                 "events": list(self._events),
                 "event_count": self._event_count,
+                "verdicts": list(self._verdicts),
                 "notices": list(self._notices),
             }
 
     def trace(self, place: int, name: str, span_s: float | None) -> Message:
         with self._lock:
             return self._servers[place].streams[name].trace.plot(span_s)
+
+    def positions(self, place: int, name: str) -> object:
+        with self._lock:
+            stream = self._servers[place].streams.get(name)
+            return stream and plain(stream.positions_m)
 
     def control_address(self, place: int) -> str:
         """Raises ConnectionError for a server that is known to be away, rather than wait for it."""
@@ -113,13 +124,16 @@ class Board:
             notice = {key: str(message[key]) for key in ("stream", "kind", "message")}
             self._notices.append(notice | {"server": place, "id": self._notice_count, "time_s": time.time()})
             return
+        if message["type"] == "verdict":
+            self._verdicts.append(verdict_view(place, message))
+            return
         stream = server.streams.get(message["stream"]) or _Stream()
         server.streams[message["stream"]] = stream
         if message["type"] == "status":
             if message.get("samples_lost", 0) > stream.status.get("samples_lost", math.inf):
                 stream.loss_at = now
             last_frame_ns = message.get("last_frame_ns")
-            status = {key: _plain(message[key]) for key in _STATUS_FIELDS if message.get(key) is not None}
+            status = {key: plain(message[key]) for key in _STATUS_FIELDS if message.get(key) is not None}
             status["quiet_s"] = last_frame_ns and (message["time_ns"] - last_frame_ns) / 1e9
             blind_since_ns = message.get("blind_since_ns")
             status["blind_s"] = blind_since_ns and (message["time_ns"] - blind_since_ns) / 1e9
@@ -127,6 +141,7 @@ class Board:
             if message["state"] in ("silent", "watching") and message.get("ended"):
                 status["state"] = "ended"
             stream.status, stream.status_at, stream.listed_in = status, now, server.heartbeat
+            stream.positions_m = message.get("positions_m")
         elif message["type"] == "trace":
             stream.trace.add(message)
         else:
@@ -134,20 +149,8 @@ class Board:
             stream.trace.mark(message["start_sample"], event)
             self._events.append(event)
             self._event_count += 1
-            if not message.get("interrupted"):
+            if not (message.get("interrupted") or message.get("ignored")):
                 stream.alarm_at = now
-
-
-def event_view(place: int, event: Message) -> Message:
-    """An event message for the page. Sample numbers go as text, since JavaScript rounds those past 2^53."""
-    shown = ("id", "seq", "stream", "state", "excess_db", "window_s", "band_hz", "signature", "model")
-    start, stop = event["start_sample"], event["stop_sample"]
-    return {key: _plain(event.get(key)) for key in (*shown, "interrupted", "chance_per_hour")} | {
-        "server": place,
-        "time_s": event["time_ns"] / 1e9,
-        "duration_s": None if stop is None else (stop - start) / event["rate_hz"],
-        "samples": f"{start} to {'…' if stop is None else stop}, peak at {event['peak_sample']}",
-    }
 
 
 def _is_gone(stream: _Stream, heartbeat: Message, now: float) -> bool:
@@ -165,8 +168,8 @@ def _server_view(server: _Server, now: float) -> Message:
         "state": server.state,
         "refusal": server.refusal,
         "quiet_s": now - server.heard_at,
-        "run": _plain(server.heartbeat.get("run")),
-        "problems": _plain(server.heartbeat.get("problems")) or [],
+        "run": plain(server.heartbeat.get("run")),
+        "problems": plain(server.heartbeat.get("problems")) or [],
     }
 
 
@@ -184,12 +187,3 @@ def _stream_view(server: _Server, stream: _Stream, now: float, *, sparkline: boo
     if sparkline:
         view["sparkline"] = stream.trace.plot(points=80)["ratio"]
     return view
-
-
-def _plain(value: object) -> object:
-    """Only what JSON can hold."""
-    if isinstance(value, list):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int) else None

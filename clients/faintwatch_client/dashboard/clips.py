@@ -1,4 +1,4 @@
-"""An event's clip, from the server's files to the outlines that the page draws."""
+"""An event's clip, from the server's files to the samples that the page draws, or to outlines of them."""
 
 import json
 import struct
@@ -8,11 +8,28 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from faintwatch_client.dashboard.excerpt import Excerpt
 from faintwatch_client.dashboard.traces import for_json
 from faintwatch_client.wire import Message
 
 _COLUMNS = 1000
 _SMOOTHING_COLUMNS = 21
+_MOST_VALUES = 3_000_000
+
+
+def excerpt(files: Mapping[str, bytes], onset_s: float) -> Message:
+    """What the event view takes, for an event that began at `onset_s`, in seconds since 1970."""
+    sidecar = json.loads(files["raw.json"])
+    raw, cancelled = (_samples(files[f"{part}.wav"], sidecar) for part in ("raw", "cancelled"))
+    if not raw.size or raw.shape != cancelled.shape:
+        raise ValueError("the clip is empty or damaged")
+    onset = round((onset_s - sidecar["time_ns"] / 1e9) * sidecar["rate_hz"])
+    chosen = Excerpt.choose(len(raw), raw.shape[1], onset, sidecar["is_complex"], _MOST_VALUES)
+    raw, cancelled = raw[chosen.start : chosen.stop], cancelled[chosen.start : chosen.stop]
+    cancelled = np.where(np.isfinite(raw), cancelled, np.nan)
+    return chosen.pack(
+        raw, cancelled, sidecar["rate_hz"], onset, sidecar["channel_names"], sidecar.get("band_hz")
+    )
 
 
 def outline(files: Mapping[str, bytes], channel: int | None) -> Message:

@@ -1,18 +1,18 @@
-"""The dashboard's HTTP side. Every route is a GET, and only reads."""
+"""The dashboard's HTTP side. A GET only reads, and the one POST passes a change on to a server."""
 
 import asyncio
-import ipaddress
 import re
-import struct
+import secrets
 from collections.abc import AsyncIterator, Callable, Collection
+from functools import partial
 from pathlib import Path
 
 from aiohttp import web
-from aiohttp.typedefs import Handler, Middleware
 
 from faintwatch_client.control import ControlError
-from faintwatch_client.dashboard import clips
-from faintwatch_client.dashboard.board import Board, event_view
+from faintwatch_client.dashboard import clips, guards
+from faintwatch_client.dashboard.board import Board
+from faintwatch_client.dashboard.views import event_view, plain
 from faintwatch_client.wire import Message
 
 Ask = Callable[[str, str, Message], Message]
@@ -20,40 +20,55 @@ Ask = Callable[[str, str, Message], Message]
 _STATIC = Path(__file__).with_name("static")
 _HISTORY_PAGE = 100
 _MAX_PLOTTED_BYTES = 256 * 2**20
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; frame-ancestors 'none'",
-    "Cross-Origin-Resource-Policy": "same-origin",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-cache",
+_FILTERS = ("stream", "since_ns", "until_ns", "signature", "verdict", "ignored", "min_excess")
+_PARAMETERS: dict[str, Callable[[str], object]] = {
+    **dict.fromkeys(("stream", "signature", "verdict"), str),
+    **dict.fromkeys(("since_ns", "until_ns", "before", "time_bins", "azimuth_bins"), int),
+    **dict.fromkeys(("min_excess", "false_alarms_per_hour"), float),
+    "ignored": {"true": True, "false": False}.__getitem__,
+}
+_CHANGES = {
+    "mark": ("id", "verdict", "note"),
+    "learn": ("id", "name", "ignore"),
+    "unlearn": ("stream", "name"),
+    "adjust": ("stream", "false_alarms_per_hour", "min_excess", "reset"),
 }
 
 
-def make_app(board: Board, ask: Ask, hosts: Collection[str]) -> web.Application:
+def make_app(board: Board, ask: Ask, hosts: Collection[str], allow_changes: bool = False) -> web.Application:
     """`ask(address, op, fields)` makes a control request, and may block."""
-    routes = _Routes(board, ask)
-    app = web.Application(middlewares=[_host_check({host.lower() for host in hosts}), _plain_errors])
-    app.on_response_prepare.append(_add_headers)
+    routes = _Routes(board, ask, secrets.token_urlsafe() if allow_changes else None)
+    app = web.Application(
+        middlewares=[guards.host_check({host.lower() for host in hosts}), guards.plain_errors]
+    )
+    app.on_response_prepare.append(guards.add_headers)
     app.router.add_get("/", routes.page)
     app.router.add_get("/api/state", routes.state)
     app.router.add_get(r"/api/{server:\d+}/trace", routes.trace)
     app.router.add_get(r"/api/{server:\d+}/history", routes.history)
-    app.router.add_get(r"/api/{server:\d+}/clip", routes.clip)
+    app.router.add_get(r"/api/{server:\d+}/counts", routes.counts)
+    app.router.add_get(r"/api/{server:\d+}/preview", routes.preview)
+    app.router.add_get(r"/api/{server:\d+}/positions", routes.positions)
+    app.router.add_get(r"/api/{server:\d+}/excerpt", routes.excerpt)
+    app.router.add_get(r"/api/{server:\d+}/clip", routes.outline)
     app.router.add_get(r"/api/{server:\d+}/download", routes.download, allow_head=False)
+    app.router.add_post(r"/api/{server:\d+}/{op:" + "|".join(_CHANGES) + "}", routes.change)
     app.router.add_static("/static", _STATIC)
     return app
 
 
 class _Routes:
-    def __init__(self, board: Board, ask: Ask) -> None:
+    def __init__(self, board: Board, ask: Ask, token: str | None) -> None:
         self._board = board
         self._ask = ask
+        self._token = token
         self._one_clip_in_memory = asyncio.Lock()
 
     async def page(self, _: web.Request) -> web.StreamResponse:
         return web.FileResponse(_STATIC / "index.html")
 
     async def state(self, _: web.Request) -> web.StreamResponse:
-        return web.json_response(self._board.snapshot())
+        return web.json_response(self._board.snapshot() | {"token": self._token})
 
     async def trace(self, request: web.Request) -> web.StreamResponse:
         span_s = float(request.query["span_s"]) if "span_s" in request.query else None
@@ -62,27 +77,36 @@ class _Routes:
         return web.json_response(self._board.trace(_place(request), request.query["stream"], span_s))
 
     async def history(self, request: web.Request) -> web.StreamResponse:
-        fields: Message = {"newest": True, "limit": _HISTORY_PAGE}
-        if "stream" in request.query:
-            fields["stream"] = request.query["stream"]
-        if "before" in request.query:
-            fields["before"] = int(request.query["before"])
+        fields = _fields(request, "before", *_FILTERS) | {"newest": True, "limit": _HISTORY_PAGE}
         reply = await self._control(request, "events", fields)
         events = [event_view(_place(request), event) for event in reply["events"]]
         return web.json_response({"events": events, "more": reply["more"]})
 
-    async def clip(self, request: web.Request) -> web.StreamResponse:
+    async def counts(self, request: web.Request) -> web.StreamResponse:
+        fields = _fields(request, "time_bins", "azimuth_bins", *_FILTERS)
+        return web.json_response(plain(await self._control(request, "history", fields)))
+
+    async def preview(self, request: web.Request) -> web.StreamResponse:
+        fields = _fields(request, "stream", "since_ns", "false_alarms_per_hour", "min_excess")
+        return web.json_response(plain(await self._control(request, "preview", fields)))
+
+    async def change(self, request: web.Request) -> web.StreamResponse:
+        guards.check_change(request, self._token)
+        op, given = request.match_info["op"], await request.json()
+        if not isinstance(given, dict):
+            raise ValueError("the request must be a JSON object")
+        fields = {name: given[name] for name in _CHANGES[op] if name in given}
+        return web.json_response(plain(await self._control(request, op, fields)))
+
+    async def positions(self, request: web.Request) -> web.StreamResponse:
+        return web.json_response(self._board.positions(_place(request), request.query["stream"]))
+
+    async def excerpt(self, request: web.Request) -> web.StreamResponse:
+        return await self._from_clip(request, partial(clips.excerpt, onset_s=float(request.query["onset_s"])))
+
+    async def outline(self, request: web.Request) -> web.StreamResponse:
         channel = int(request.query["channel"]) if "channel" in request.query else None
-        sizes = await self._clip_files(request)
-        answer: Message = {"files": [{"name": name, "bytes": size} for name, size in sizes.items()]}
-        if sum(sizes.values()) <= _MAX_PLOTTED_BYTES:
-            async with self._one_clip_in_memory:
-                files = {
-                    name: b"".join([piece async for piece in self._pieces(request, name, size)])
-                    for name, size in sizes.items()
-                }
-                answer |= await asyncio.to_thread(clips.outline, files, channel)
-        return web.json_response(answer)
+        return await self._from_clip(request, partial(clips.outline, channel=channel))
 
     async def download(self, request: web.Request) -> web.StreamResponse:
         name = request.query["name"]
@@ -97,6 +121,20 @@ class _Routes:
         except (OSError, ControlError):
             response.force_close()  # Too late for an error page, but the browser sees that the file is short.
         return response
+
+    async def _from_clip(
+        self, request: web.Request, describe: Callable[[dict[str, bytes]], Message]
+    ) -> web.StreamResponse:
+        sizes = await self._clip_files(request)
+        answer: Message = {"files": [{"name": name, "bytes": size} for name, size in sizes.items()]}
+        if sum(sizes.values()) <= _MAX_PLOTTED_BYTES:
+            async with self._one_clip_in_memory:
+                files = {
+                    name: b"".join([piece async for piece in self._pieces(request, name, size)])
+                    for name, size in sizes.items()
+                }
+                answer |= await asyncio.to_thread(describe, files)
+        return web.json_response(answer)
 
     async def _clip_files(self, request: web.Request) -> dict[str, int]:
         reply = await self._control(request, "clip", {"id": request.query["id"]})
@@ -120,40 +158,12 @@ def _place(request: web.Request) -> int:
     return int(request.match_info["server"])
 
 
-def _host_check(names: Collection[str]) -> Middleware:
-    """Another site could point a name of its own here, and so read the page. It cannot do so with an IP."""
-
-    @web.middleware
-    async def check(request: web.Request, handler: Handler) -> web.StreamResponse:
-        host = re.sub(r":\d+$", "", request.headers.get("Host", "")).strip("[]").lower()
-        if host not in names and not _is_ip_address(host):
-            raise web.HTTPForbidden(text="The dashboard does not go by that name. Add it with --allow-host.")
-        return await handler(request)
-
-    return check
-
-
-def _is_ip_address(host: str) -> bool:
-    try:
-        ipaddress.ip_address(host)
-    except ValueError:
-        return False
-    return True
-
-
-@web.middleware
-async def _plain_errors(request: web.Request, handler: Handler) -> web.StreamResponse:
-    try:
-        return await handler(request)
-    except ControlError as error:
-        raise web.HTTPNotFound(text=str(error)) from None
-    except (ConnectionError, TimeoutError) as error:
-        raise web.HTTPServiceUnavailable(text=str(error)) from None
-    except LookupError as error:
-        raise web.HTTPNotFound(text=f"not found: {error}") from None
-    except (ValueError, ArithmeticError, struct.error) as error:
-        raise web.HTTPBadRequest(text=str(error)) from None
-
-
-async def _add_headers(_: web.Request, response: web.StreamResponse) -> None:
-    response.headers.update(_HEADERS)
+def _fields(request: web.Request, *names: str) -> Message:
+    """Those of a query's parameters that are given, as the control socket takes them."""
+    fields = {}
+    for name in filter(request.query.__contains__, names):
+        try:
+            fields[name] = _PARAMETERS[name](request.query[name])
+        except (ValueError, KeyError):
+            raise ValueError(f"{name} cannot be {request.query[name]!r}") from None
+    return fields

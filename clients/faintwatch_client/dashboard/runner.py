@@ -5,13 +5,12 @@ import contextlib
 import socket
 import threading
 from collections.abc import Iterable
-from functools import partial
 from typing import Self
 
 from aiohttp import web
 
-from faintwatch_client import control as control_socket
 from faintwatch_client import wire
+from faintwatch_client.control import Control
 from faintwatch_client.dashboard.board import Board
 from faintwatch_client.dashboard.routes import make_app
 from faintwatch_client.keys import KeyPath
@@ -22,7 +21,8 @@ class Dashboard:
     """Serves the page at `url` from when it is built until it is closed.
 
     `listen` is HOST:PORT, where port 0 takes a free one. `allowed_hosts` are the names, apart from HOST and
-    localhost, by which browsers may ask for the page. The other arguments are those of `Subscriber`.
+    localhost, by which browsers may ask for the page. With `allow_changes`, whoever can open the page can
+    judge events, learn signatures and set the sensitivity. The other arguments are those of `Subscriber`.
     """
 
     def __init__(
@@ -32,6 +32,7 @@ class Dashboard:
         *,
         listen: str = "127.0.0.1:8741",
         allowed_hosts: Iterable[str] = (),
+        allow_changes: bool = False,
         silent_after_s: float = 5.0,
         key: KeyPath | None = None,
         server_key: KeyPath | None = None,
@@ -47,8 +48,11 @@ class Dashboard:
         shown = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         self.url = f"http://{f'[{shown}]' if ':' in shown else shown}:{listener.getsockname()[1]}/"
         self._board = Board(self._subscriber.servers)
-        ask = partial(control_socket.request, key=key, server_key=server_key)
-        app = make_app(self._board, ask, {host, "localhost", *allowed_hosts})
+
+        def ask(address: str, op: str, fields: wire.Message) -> wire.Message:
+            return Control(address, key=key, server_key=server_key).request(op, **fields)
+
+        app = make_app(self._board, ask, {host, "localhost", *allowed_hosts}, allow_changes)
         self._stopping = threading.Event()
         self._threads = [
             threading.Thread(target=self._read, name="dashboard-reader", daemon=True),

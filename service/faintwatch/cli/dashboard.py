@@ -20,6 +20,12 @@ def command(
         list[str] | None,
         Option("--allow-host", metavar="NAME", help="A host name by which browsers may ask for the page."),
     ] = None,
+    allow_changes: Annotated[
+        bool,
+        Option(
+            "--allow-changes", help="Let the page judge events, learn signatures and set the sensitivity."
+        ),
+    ] = False,
     insecure: Annotated[
         bool, Option("--insecure", help="Serve beyond loopback, though the page has no login.")
     ] = False,
@@ -29,13 +35,14 @@ def command(
     server_key: options.ServerKey = None,
     config: options.Config = None,
 ) -> None:
-    """Serve a live, read-only web page of streams and alarms, until Ctrl-C."""
+    """Serve a live web page of streams, alarms and their history, until Ctrl-C."""
     from faintwatch_client.dashboard import Dashboard
 
     settings = load_settings(
         config,
         dashboard=dashboard,
         allow_host=allow_host,
+        allow_changes=allow_changes or None,
         insecure=insecure or None,
         events=events,
         control=control,
@@ -43,8 +50,9 @@ def command(
         server_key=server_key,
     )
     if not (settings.insecure or _is_loopback(settings.dashboard.rpartition(":")[0])):
+        changes = ", and silence alarms" if settings.allow_changes else ""
         raise InputError(
-            f"on {settings.dashboard}, anyone on the network could read the alarms and clips; "
+            f"on {settings.dashboard}, anyone on the network could read the alarms and clips{changes}; "
             "keep it on loopback behind a proxy with a login, or add --insecure"
         )
     with subscribing.until_stopped():
@@ -53,6 +61,7 @@ def command(
                 **subscribing.connection(settings),
                 listen=settings.dashboard,
                 allowed_hosts=settings.allow_host,
+                allow_changes=settings.allow_changes,
             )
         except (ValueError, OSError) as error:
             raise InputError(str(error)) from None

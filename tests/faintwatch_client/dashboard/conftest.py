@@ -5,7 +5,14 @@ import pytest
 
 from faintwatch.recordings.clips import write_clip
 from faintwatch_client.dashboard import Dashboard, board
+from tests.support.browser import chromium
 from tests.support.server import wait_for
+
+
+@pytest.fixture(scope="module")
+def browser(tool):
+    with chromium(tool("chromium")) as browser:
+        yield browser
 
 
 @pytest.fixture

@@ -3,29 +3,25 @@
 import time
 import urllib.parse
 
-import pytest
 from playwright.sync_api import expect
 
 from faintwatch_client.dashboard import Dashboard
-from tests.support.browser import chromium, visit
+from tests.support.browser import visit
+from tests.support.server import wait_for
 
 MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
-
-
-@pytest.fixture(scope="module")
-def browser(tool):
-    with chromium(tool("chromium")) as browser:
-        yield browser
 
 
 def test_text_from_the_server_stays_text(browser, dashboard, server, status):
     server.problems = [MARKUP]
     status("a", "degraded", channels=["ok", "stuck"], channel_names=["north", MARKUP])
     server.publish("notice", "a", kind="sensor", message=MARKUP)
-    server.event(signature=MARKUP)
+    server.event(signature=MARKUP, direction_note=MARKUP, verdict="real", note=MARKUP)
     with visit(browser, dashboard.url) as page:
         page.locator("#alarms button").click()
         for part in ("#warnings", "#channels", "#notices", "#alarms", "#event-facts"):
+            expect(page.locator(part)).to_contain_text(MARKUP)
+        for part in ("#event-direction", "#verdict-words"):
             expect(page.locator(part)).to_contain_text(MARKUP)
         expect(page.locator("main img, dialog img, #banner img, b")).to_have_count(0)
 
@@ -70,6 +66,58 @@ def test_history_is_paged_and_filtered(browser, dashboard, server, status):
         server.event("busy")
         server.event("rare")
         expect(rows).to_have_count(2)
+
+
+def test_ignored_events_are_listed_apart_and_raise_no_alarm(browser, dashboard, server, status):
+    status("a")
+    with visit(browser, dashboard.url) as page:
+        expect(page.locator("#alarms-note")).to_have_text("No alarms.")
+        page.locator("#show-ignored").check()
+        server.event(ignored=True, signature="lift")
+        expect(page.locator("#alarms li")).to_contain_text(["lift"])
+        assert page.locator("#headline").text_content() == "All is well"
+        page.locator("#show-ignored").uncheck()
+        doubtful = server.event(state="started", stop_sample=None)
+        expect(page.locator("#alarms li")).to_contain_text(["going on"])
+        server.event(id=doubtful["id"], ignored=True)
+        expect(page.locator("#alarms li")).to_have_count(0)
+
+
+def test_history_draws_counts_directions_and_blind_spans(browser, dashboard, server, status):
+    status("a")
+    hour_ns, since_ns = 3600 * 10**9, time.time_ns() - 4 * 3600 * 10**9
+    server.replies["history"] = {
+        "since_ns": since_ns,
+        "until_ns": since_ns + 4 * hour_ns,
+        "bin_ns": hour_ns,
+        "total": 8,
+        "by_time": {"events": [8, 0, 0, 0], "real": [4, 0, 0, 0], "false": [0] * 4, "ignored": [0] * 4},
+        "by_azimuth": [0, 8, 0, 0],
+        "cells": [[0, 1, 8]],
+        "blind": [
+            {"start_ns": since_ns + 2 * hour_ns, "stop_ns": since_ns + 3 * hour_ns, "cause": "stopped"}
+        ],
+        "blind_s": [0, 0, 3600, 0],
+        "signatures": {MARKUP: 8},
+        "last_ns": since_ns,
+    }
+    painted = """(box, [x, y]) => {
+      const [area, canvas] = [box.querySelector(".u-over"), box.querySelector("canvas")];
+      const at = [area.offsetLeft + x * area.offsetWidth, area.offsetTop + (1 - y) * area.offsetHeight];
+      return [...canvas.getContext("2d").getImageData(...at, 1, 1).data];
+    }"""
+    with visit(browser, dashboard.url + "#history=a", color_scheme="light") as page:
+        expect(page.locator("#history-summary")).to_contain_text("8 events")
+        expect(page.locator("#history-blind")).to_contain_text("Blind for 60 min in all")
+        expect(page.locator("#history-rose .petal")).to_have_text("90° to 180°: 8")
+        times, azimuths = page.locator("#history-times"), page.locator("#history-azimuths")
+        expect(azimuths.locator("canvas")).to_be_visible()
+        green, blue = [0x13, 0x73, 0x3C, 255], [0x17, 0x63, 0xB8, 255]
+        assert [times.evaluate(painted, [0.11, y]) for y in (0.3, 0.8)] == [green, blue]
+        assert [times.evaluate(painted, [x, 0.3])[3] > 0 for x in (0.37, 0.62)] == [False, True]
+        assert [azimuths.evaluate(painted, [0.11, y]) == blue for y in (0.37, 0.62)] == [True, False]
+        page.locator("#history-signature").select_option(label=MARKUP)
+        wait_for(lambda: page.title() and server.requests[-1].get("signature") == MARKUP)
 
 
 def test_by_keyboard_alone(browser, dashboard, server, status, with_clip):

@@ -3,13 +3,16 @@ import socket
 import urllib.error
 import urllib.parse
 import urllib.request
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from faintwatch.recordings.clips import write_clip
 from faintwatch_client.dashboard import Dashboard
-from faintwatch_client.dashboard.clips import outline
+from faintwatch_client.dashboard.clips import excerpt, outline
+from faintwatch_client.dashboard.excerpt import Excerpt
+from tests.support.server import wait_for
 
 _open = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
 
@@ -34,11 +37,57 @@ def test_the_host_header_is_checked(dashboard, host, code):
         assert get(dashboard, path, headers={"Host": host})[0] == code
 
 
+@pytest.mark.parametrize("op", ["mark", "learn", "unlearn", "adjust"])
+def test_a_change_needs_the_option_and_the_pages_token(dashboard, server, op):
+    server.replies[op] = {"message": "done"}
+    path, body = f"api/0/{op}", json.dumps({"op": "forget", "id": "x", "stream": "a"}).encode()
+    assert json.loads(get(dashboard, "api/state")[1])["token"] is None
+    code, text = get(dashboard, path, data=body, headers={"X-Faintwatch-Token": "None"})
+    assert (code, b"--allow-changes" in text) == (403, True)
+
+    with Dashboard(server.events, listen="127.0.0.1:0", allow_changes=True) as page:
+        wait_for(lambda: json.loads(get(page, "api/state")[1])["servers"][0]["state"] == "up")
+        own = {"X-Faintwatch-Token": json.loads(get(page, "api/state")[1])["token"]}
+        foreign = [own | {"Sec-Fetch-Site": site} for site in ("cross-site", "same-site")]
+        for headers in ({}, {"X-Faintwatch-Token": "guéss"}, own | {"Host": "other.example"}, *foreign):
+            assert get(page, path, data=body, headers=headers)[0] == 403
+        assert [get(page, path, headers=own, method=method)[0] for method in ("GET", "OPTIONS")] == [405] * 2
+        assert [get(page, path, data=bad, headers=own)[0] for bad in (b"[]", b"{", b"\xff")] == [400] * 3
+        assert get(page, "api/0/forget", data=body, headers=own)[0] == 404
+        assert {request["op"] for request in server.requests} <= {"events"}
+        assert get(page, path, data=body, headers=own)[0] == 200
+        assert server.requests[-1]["op"] == op
+
+
+def test_a_clip_of_version_0_1_can_be_shown():
+    folders = list((Path(__file__).parents[2] / "server/released/version-0.1/state/clips").glob("*/*"))
+    assert len(folders) == 3
+    for folder in folders:
+        files = {path.name: path.read_bytes() for path in folder.iterdir()}
+        sidecar = json.loads(files["raw.json"])
+        shown = excerpt(files, sidecar["details"]["time_ns"] / 1e9)
+        assert shown["onset_sample"] == sidecar["details"]["start_sample"] - sidecar["start_sample"]
+        assert len(shown["cancelled"]["steps"]) == sidecar["channels"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "onset"), [((10**7, 8), 4000), ((10**7, 8), 10**7 - 1), ((5000, 500), 3000), ((10, 2), 0)]
+)
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_an_excerpt_is_bounded_and_holds_the_onset(shape, onset, is_complex):
+    chosen = Excerpt.choose(*shape, onset, is_complex, 200_000)
+    assert 0 <= chosen.start <= onset < chosen.stop <= shape[0]
+    values = (chosen.stop - chosen.start) * len(chosen.channels) * (1 + is_complex)
+    assert min(190_000, np.prod(shape)) <= values <= 200_000
+    assert (chosen.channels[0], chosen.channels[-1]) == (0, shape[1] - 1)
+
+
 def test_bad_requests_get_plain_refusals(dashboard):
     assert get(dashboard, "api/state", method="POST")[0] == 405
     assert get(dashboard, "api/7/history")[0] == 404
     assert get(dashboard, "api/0/history?before=x")[0] == 400
     assert get(dashboard, f"api/0/history?before={2**70}")[0] == 400
+    assert get(dashboard, "api/0/counts?ignored=maybe") == (400, b"ignored cannot be 'maybe'")
     assert get(dashboard, "api/0/trace?stream=none&span_s=1")[0] == 404
     assert get(dashboard, "api/0/clip?id=none") == (404, b"nothing for clip")
     assert get(dashboard, "static/../board.py")[0] in (403, 404)

@@ -1,8 +1,11 @@
 // The list of alarms: live ones from each snapshot, and older ones from each server's journal.
+// Ignored events have a list of their own, which takes its place on request.
 
-import { $, choices, choose, element, get, icon, reconcile, setState, setText, span } from "./dom.js";
-import { openEvent, updateEvent } from "./event.js";
-import { decibels, duration, moment } from "./format.js";
+import { get } from "./api.js";
+import { $, choices, choose, element, icon, reconcile, setState, setText, span } from "./dom.js";
+import { openEvent } from "./event.js";
+import { decibels, degrees, duration, moment } from "./format.js";
+import { judged } from "./verdicts.js";
 
 const ROWS_PER_PAGE = 50;
 const FRESH_MS = 5000;
@@ -11,12 +14,15 @@ const RETRY_MS = 3000;
 // For each server: its events by id, and how far back its journal has been read.
 let journals = [];
 let board = null;
+let listed = [];
 let rows = ROWS_PER_PAGE;
 let filter = choices.get("alarms") ?? "";
+let ignored = false;
 
 const newJournal = (run) => ({
   run,
   events: new Map(),
+  otherList: new Set(),
   before: undefined,
   more: true,
   busy: false,
@@ -27,6 +33,14 @@ const newJournal = (run) => ({
 function remember(journal, event, fresh) {
   if (filter && event.stream !== filter) return;
   const known = journal.events.get(event.id);
+  // An event can change lists as it ends, and the journal's answer may still bring its start after that.
+  if (Boolean(event.ignored) !== ignored) {
+    if (event.state !== "ended") return;
+    if (journal.busy) journal.otherList.add(event.id);
+    journal.events.delete(event.id);
+    return;
+  }
+  if (journal.otherList.has(event.id)) return;
   const latest = known && known.seq > event.seq ? known : event;
   const freshUntil = known?.freshUntil ?? (fresh ? performance.now() + FRESH_MS : 0);
   journal.events.set(event.id, {
@@ -39,7 +53,11 @@ function remember(journal, event, fresh) {
 async function readOlder(journal, place) {
   journal.busy = true;
   try {
-    const page = await get(`${place}/history`, { stream: filter, before: journal.before });
+    const page = await get(`${place}/history`, {
+      stream: filter || undefined,
+      ignored,
+      before: journal.before,
+    });
     for (const event of page.events) remember(journal, event, false);
     Object.assign(journal, {
       more: page.more,
@@ -50,6 +68,7 @@ async function readOlder(journal, place) {
     Object.assign(journal, { error: error.message, retryAt: performance.now() + RETRY_MS });
   }
   journal.busy = false;
+  journal.otherList.clear();
   draw();
 }
 
@@ -83,7 +102,7 @@ function createRow() {
     span("when muted"),
     span("length muted"),
   );
-  button.addEventListener("click", () => openEvent(button.event));
+  button.addEventListener("click", () => openEvent(button.event, () => listed));
   return element("li", {}, button);
 }
 
@@ -91,27 +110,24 @@ function updateRow({ firstChild: button }, event) {
   const [, name, excess, when, length] = button.children;
   const open = event.state === "started";
   const label = board.streams.find((s) => s.server === event.server && s.stream === event.stream)?.label;
+  const from = event.azimuth_deg != null && `from ${degrees(event.azimuth_deg)}`;
   button.event = event;
-  setState(button, "alarm");
+  setState(button, event.ignored ? "ignored" : "alarm");
   button.classList.toggle("fresh", open || performance.now() < event.freshUntil);
-  setText(name, [label ?? event.stream, event.signature].filter(Boolean).join(" · "));
+  setText(name, [label ?? event.stream, event.signature, from].filter(Boolean).join(" · "));
   setText(excess, decibels(event.excess_db));
   setText(when, moment(event.time_s));
-  setText(length, open ? "going on" : event.interrupted ? "interrupted" : duration(event.duration_s));
-  updateEvent(event);
+  const lasted = open ? "going on" : event.interrupted ? "interrupted" : duration(event.duration_s);
+  setText(length, event.verdict ? `${event.verdict} · ${lasted}` : lasted);
 }
 
 function draw() {
   const events = merge(journals.map(newest));
-  reconcile(
-    $("alarms"),
-    events.slice(0, rows),
-    (event) => `${event.server}/${event.id}`,
-    createRow,
-    updateRow,
-  );
+  listed = events.slice(0, rows).map(judged);
+  reconcile($("alarms"), listed, (event) => `${event.server}/${event.id}`, createRow, updateRow);
   const error = journals.find((journal) => journal.error)?.error;
-  const none = journals.some((journal) => journal.busy) ? "Reading the journal…" : "No alarms.";
+  const nothing = ignored ? "No ignored events." : "No alarms.";
+  const none = journals.some((journal) => journal.busy) ? "Reading the journal…" : nothing;
   setText($("alarms-note"), error ? `History is incomplete: ${error}.` : events.length ? "" : none);
   $("older").hidden = events.length <= rows && !journals.some((journal) => journal.more && journal.before);
 }
@@ -152,12 +168,18 @@ export function showAlarms(next) {
   refresh();
 }
 
-$("filter").addEventListener("change", () => {
-  [filter, rows] = [$("filter").value, ROWS_PER_PAGE];
+function changeList() {
+  [filter, ignored, rows] = [$("filter").value, $("show-ignored").checked, ROWS_PER_PAGE];
   choose("alarms", filter);
+  setText($("alarms-title"), ignored ? "Ignored" : "Alarms");
   startAgain();
   refresh();
-});
+}
+
+export const listedEvents = () => listed;
+
+$("filter").addEventListener("change", changeList);
+$("show-ignored").addEventListener("change", changeList);
 $("older").addEventListener("click", () => {
   rows += ROWS_PER_PAGE;
   refresh();

@@ -48,17 +48,6 @@ export function reconcile(parent, items, keyOf, create, update = () => {}) {
   if (focused !== document.activeElement && parent.contains(focused)) focused.focus({ preventScroll: true });
 }
 
-export function url(path, query = {}) {
-  const given = Object.entries(query).filter(([, value]) => value !== undefined && value !== "");
-  return `api/${path}?${new URLSearchParams(given)}`;
-}
-
-export async function get(path, query, timeoutMs = 8000) {
-  const response = await fetch(url(path, query), { signal: AbortSignal.timeout(timeoutMs) });
-  if (!response.ok) throw new Error(await response.text());
-  return response.json();
-}
-
 // The page's choices live in its address, so a bookmark restores them.
 export const choices = new URLSearchParams(location.hash.slice(1));
 

@@ -1,119 +1,86 @@
-// One event, opened: its details, its clip before and after cancellation, and the clip's files.
+// The event view in the dashboard: it fetches the clip, and follows an event that is still going on.
 
-import { $, element, get, setText, url } from "./dom.js";
-import { bytes, decibels, duration, figure, hertz, moment } from "./format.js";
-import { Plot } from "./plot.js";
+import { get, url } from "./api.js";
+import { $, element } from "./dom.js";
+import { bytes } from "./format.js";
+import { showJudging } from "./judging.js";
+import { eventKey, judged } from "./verdicts.js";
+import { EventView } from "./view/view.js";
 
 const RETRY_MS = 1000;
 
-let current = null;
-let latestRequest = 0;
+// The open event: {event, list, positions_m}. `list()` gives the events that the keys step through.
+let opened = null;
+let streams = [];
+const view = new EventView((by) => neighbour(by) && openEvent(neighbour(by), opened.list));
 
-const amplitude = (value) =>
-  value === 0 || (Math.abs(value) >= 1e-3 && Math.abs(value) < 1e6) ? figure(value) : value.toExponential(1);
-const fromOnset = (seconds) =>
-  Math.abs(seconds) < 1e-9 ? "onset" : `${seconds < 0 ? "−" : "+"}${duration(Math.abs(seconds))}`;
-const options = {
-  sync: "clip",
-  envelope: true,
-  x: { label: fromOnset, scale: { time: false } },
-  y: { label: amplitude, scale: {} },
-};
-const plots = {
-  raw: new Plot($("clip-raw"), { ...options, colour: "muted" }),
-  cancelled: new Plot($("clip-cancelled"), { ...options, colour: "accent" }),
-};
-const power = new Plot($("clip-power"), {
-  ...options,
-  colour: "accent",
-  envelope: false,
-  reference: true,
-  y: { label: (value) => `${figure(value)} dB`, scale: {} },
-});
+// An event that leaves its list, as one does when its verdict no longer fits a filter, leaves a gap to step from.
+function neighbour(by) {
+  const list = opened.list();
+  const place = list.findIndex((event) => eventKey(event) === eventKey(opened.event));
+  if (place < 0) return list[opened.place + Math.min(by, 0)];
+  opened.place = place;
+  return list[place + by];
+}
 
-function showFacts(event) {
-  const length = event.duration_s === null ? "still going on" : duration(event.duration_s);
-  const facts = {
-    "Onset, local time": moment(event.time_s),
-    "Onset, UTC": new Date(event.time_s * 1e3).toISOString().replace("T", " ").replace("Z", ""),
-    Duration: event.interrupted ? `${length}, then it was interrupted` : length,
-    "Peak over background": decibels(event.excess_db),
-    "By chance": event.chance_per_hour != null && `${figure(event.chance_per_hour)} per hour`,
-    "Strongest in": event.band_hz?.map(hertz).join(" to "),
-    "Best window": duration(event.window_s),
-    Signature: event.signature,
-    Samples: event.samples,
-    Model: event.model,
-    "Event id": event.id,
-  };
-  const pair = ([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value));
-  setText($("event-title"), `Event on ${event.stream}`);
-  $("event-facts").replaceChildren(
-    ...Object.entries(facts)
-      .filter(([, value]) => value)
-      .map(pair),
+function showControls() {
+  const { event } = opened;
+  view.showNeighbours(Boolean(neighbour(-1)), Boolean(neighbour(1)));
+  showJudging(
+    judged(event),
+    streams.find((s) => s.server === event.server && s.stream === event.stream),
   );
 }
 
-function showClip(clip) {
+function showClip({ server, id }, clip) {
   const link = ({ name, bytes: size }) =>
-    element(
-      "a",
-      { href: url(`${current.server}/download`, { id: current.id, name }), download: "" },
-      `${name} (${bytes(size)})`,
-    );
+    element("a", { href: url(`${server}/download`, { id, name }), download: "" }, `${name} (${bytes(size)})`);
   $("downloads").replaceChildren(
     "Download:",
     ...clip.files.toSorted((a, b) => b.name.localeCompare(a.name)).map(link),
   );
-  $("clip").hidden = !clip.raw;
-  const note = clip.is_complex ? "The samples are complex, so the plots show their magnitude." : "";
-  setText($("clip-note"), clip.raw ? note : "This clip is too large to plot here.");
-  if (!clip.raw) return;
-  $("clip-channel").replaceChildren(...clip.channel_names.map((name, index) => new Option(name, index)));
-  $("clip-channel").value = clip.channel;
-  const times = clip.offset_s.map((offset) => clip.start_s - current.time_s + offset);
-  const show = (plot, ...series) =>
-    plot.show([times, ...series], [times[0], times.at(-1)], [{ from: 0, to: current.duration_s ?? 0 }]);
-  for (const [part, plot] of Object.entries(plots)) show(plot, clip[part].high, clip[part].low);
-  show(power, clip.cancelled.power_db, clip.raw.power_db);
+  if (clip.raw) view.showClip(clip);
+  else view.showNote("This clip is too large to show here.");
 }
 
-// The server writes a clip a little after its event ends, so keep asking while the dialog is open.
-async function loadClip(channel) {
-  const request = ++latestRequest;
-  const wanted = () => request === latestRequest && $("event").open;
+// The server writes a clip a little after its event ends, so keep asking while the event is open.
+async function load(mine) {
+  const wanted = () => opened === mine && $("event").open;
+  const { server, id, stream } = mine.event;
+  get(`${server}/positions`, { stream }).then((positions_m) => {
+    mine.positions_m = positions_m;
+    if (wanted()) view.showFacts(mine.event, positions_m);
+  }, console.warn);
   while (wanted()) {
     try {
-      const clip = await get(`${current.server}/clip`, { id: current.id, channel }, 60000);
-      if (wanted()) showClip(clip);
+      const clip = await get(`${server}/excerpt`, { id, onset_s: mine.event.time_s }, 60000);
+      if (wanted()) showClip(mine.event, clip);
       return;
     } catch (error) {
-      if (wanted()) setText($("clip-note"), `No clip to show: ${error.message}`);
+      if (wanted()) view.showNote(`No clip to show: ${error.message}`);
       await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
     }
   }
 }
 
-export function openEvent(event) {
-  current = event;
-  showFacts(event);
-  $("clip").hidden = true;
+export function openEvent(event, list) {
+  opened = { event, list, positions_m: null };
+  view.open(`Event on ${event.stream}`);
+  view.showFacts(event, null);
+  view.showNote("Loading the clip…");
   $("downloads").replaceChildren();
-  setText($("clip-note"), "Loading the clip…");
-  $("event").showModal();
-  loadClip();
+  showControls();
+  load(opened);
 }
 
-// An event that was opened while it was going on gets its ending.
-export function updateEvent(event) {
-  if (event.id === current?.id && event.seq > current.seq) showFacts((current = event));
+export function updateEvent(board) {
+  streams = board.streams;
+  if (!$("event").open) return;
+  const isLater = (event) => eventKey(event) === eventKey(opened.event) && event.seq > opened.event.seq;
+  const later = board.events.findLast(isLater) ?? opened.list().find(isLater);
+  if (later) view.showFacts((opened.event = later), opened.positions_m);
+  showControls();
 }
 
-$("clip-channel").addEventListener("change", () => loadClip($("clip-channel").value));
-$("event").addEventListener("click", (click) => {
-  const { left, right, top, bottom } = $("event").getBoundingClientRect();
-  const outside =
-    click.clientX < left || click.clientX > right || click.clientY < top || click.clientY > bottom;
-  if (click.target === $("event") && outside) $("event").close();
-});
+$("event-actions").append($("judging"));
+$("judging").hidden = false;

@@ -1,12 +1,13 @@
 // The selected stream: its channels, and its statistic above its raw level on one time axis.
 
-import { $, choices, choose, element, get, icon, reconcile, setState, setText, span } from "./dom.js";
+import { get } from "./api.js";
+import { $, choices, choose, element, icon, reconcile, setState, setText, span } from "./dom.js";
 import { openEvent } from "./event.js";
-import { clock, count, decibels, figure, hertz } from "./format.js";
-import { Plot } from "./plot.js";
+import { clock, count, decibels, hertz } from "./format.js";
+import { openSensitivity } from "./sensitivity.js";
+import { levelPlot, statisticPlot } from "./statistic.js";
 import { channelName } from "./streams.js";
 
-const LEAST_LEVEL_RANGE_DB = 10; // A tighter scale would blow the level's ripple up into peaks.
 const NOTHING = { span_s: 30, time_s: [], ratio: [], input_db: [], marks: [] };
 
 let trace = NOTHING;
@@ -25,46 +26,13 @@ function showValues(index) {
   setText($("level-value"), level == null ? "" : decibels(level));
 }
 
-// Ticks for a scale that is linear up to the threshold and logarithmic above it.
-function ratioTicks(chart, _, low, high) {
-  const apart = (a, b) =>
-    Math.abs(chart.valToPos(a, "y") - chart.valToPos(b, "y")) > chart.axes[1].font[1] / devicePixelRatio + 6;
-  const ticks = [1];
-  const candidates = [0, ...Array.from({ length: 14 }, (_, power) => 10 ** (power + 1)), 3, 30, 300, 2, 0.5];
-  for (const tick of candidates)
-    if (tick <= high && ticks.every((other) => apart(tick, other))) ticks.push(tick);
-  return ticks.sort((a, b) => a - b);
-}
-
-const common = { sync: "live", x: { label: clock }, onMark: (mark) => openEvent(mark.event) };
-const statistic = new Plot($("statistic"), {
-  ...common,
-  colour: "accent",
-  threshold: 1,
-  onCursor: showValues,
-  y: {
-    label: (value) => `${value < 1e4 ? figure(value) : value.toExponential(0)}×`,
-    splits: ratioTicks,
-    scale: {
-      distr: 4,
-      asinh: 1,
-      range: (_, low, high) => [Math.max(Math.min(low ?? 0, 0), -1), Math.max(1.15 * high || 0, 2)],
-    },
-  },
-});
-const level = new Plot($("level"), {
-  ...common,
-  colour: "muted",
-  y: {
-    label: (value) => `${figure(value)} dB`,
-    scale: {
-      range(_, low, high) {
-        const margin = Math.max(1, (LEAST_LEVEL_RANGE_DB - (high - low)) / 2);
-        return low == null ? [-60, 0] : [Math.round(low - margin), Math.round(high + margin)];
-      },
-    },
-  },
-});
+const common = {
+  sync: "live",
+  x: { label: clock },
+  onMark: (mark) => openEvent(mark.event, () => trace.marks.map(({ event }) => event).reverse()),
+};
+const statistic = statisticPlot($("statistic"), { ...common, onCursor: showValues });
+const level = levelPlot($("level"), common);
 
 function draw() {
   const last = trace.time_s.at(-1) ?? Date.now() / 1e3;
@@ -83,6 +51,7 @@ function showFacts(stream) {
   const facts = [
     stream.rate_hz && `${hertz(stream.rate_hz)}${stream.is_complex ? " complex" : ""}`,
     count(stream.events ?? 0, "event"),
+    stream.events_ignored && `${stream.events_ignored.toLocaleString("en")} ignored`,
     `${count(stream.samples_lost, "sample")} lost`,
     stream.samples_unsearched && `${stream.samples_unsearched.toLocaleString("en")} unsearched`,
     stream.tracking?.length && `tracking ${stream.tracking.join(", ")}`,
@@ -111,14 +80,16 @@ export async function showLive(stream) {
   shown = stream;
   $("live-panel").classList.toggle("stale", isStale(stream));
   showFacts(stream);
-  const fresh = await get(`${stream.server}/trace`, { stream: stream.stream, span_s: $("span").value }).catch(
-    () => null,
-  );
+  const fresh = await get(`${stream.server}/trace`, {
+    stream: stream.stream,
+    span_s: $("span").value || undefined,
+  }).catch(() => null);
   if (stream.label !== shown.label) return;
   trace = fresh ?? trace;
   draw();
 }
 
+$("open-sensitivity").addEventListener("click", () => openSensitivity(shown));
 $("span").value = choices.get("span") ?? "";
 $("span").value ||= "";
 $("span").addEventListener("change", () => choose("span", $("span").value));

@@ -1,12 +1,17 @@
 // Asks for a snapshot twice a second, and hands it to each part of the page.
 
 import { showAlarms } from "./alarms.js";
-import { $, choices, choose, element, get, reconcile, setText } from "./dom.js";
+import { get, setToken } from "./api.js";
+import { $, choices, choose, element, reconcile, setText } from "./dom.js";
+import { updateEvent } from "./event.js";
 import { clock } from "./format.js";
+import { showHistory } from "./history.js";
 import { showLive } from "./live.js";
-import { restyle } from "./plot.js";
+import { showSensitivity } from "./sensitivity.js";
 import { showStreams } from "./streams.js";
 import { showCutOff, showSummary } from "./summary.js";
+import { restyle } from "./theme.js";
+import { takeVerdict } from "./verdicts.js";
 
 const POLL_MS = 500;
 const CUT_OFF_AFTER_S = 2;
@@ -38,8 +43,13 @@ async function poll() {
   try {
     board = await get("state", {}, 4000);
     label(board);
+    setToken(board.token);
+    board.verdicts.forEach(takeVerdict);
     showSummary(board);
     showAlarms(board);
+    updateEvent(board);
+    showHistory(board);
+    showSensitivity(board);
     showNotices(board);
     await showStreamsAndPlot();
     answeredAt = performance.now();

@@ -1,31 +1,17 @@
 // A uPlot chart that fills its box, follows the theme, and shades events.
 
-import { element } from "./dom.js";
-
-const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
-const plots = [];
-
-// A canvas cannot use CSS variables, so have the browser resolve them.
-const probe = document.body.appendChild(element("span", { hidden: true }));
-function colour(name) {
-  probe.style.color = `var(--${name})`;
-  return getComputedStyle(probe).color;
-}
-
-export const restyle = () => plots.forEach((plot) => plot.rebuild());
-matchMedia("(prefers-color-scheme: dark)").addEventListener("change", restyle);
+import { colour, onRestyle, rem } from "./theme.js";
 
 export class Plot {
-  // options: colour; x and y ({label, splits, scale}); threshold; envelope (two series, filled between);
-  // reference (a second, dashed series); sync (a name shared by plots whose cursors move together);
-  // onCursor(index); onMark(mark).
+  // options: colour; x and y ({label, splits, scale}); threshold; sync (a name shared by plots whose cursors
+  // move together); onCursor(index); onMark(mark).
   constructor(box, options) {
     Object.assign(this, { box, options, chart: null, data: null, range: [0, 1], marks: [] });
     new ResizeObserver(() => this.rebuild()).observe(box);
-    plots.push(this);
+    onRestyle(() => this.rebuild());
   }
 
-  // marks: [{from, to}] on the x axis.
+  // marks: [{from, to, event}] on the x axis.
   show(data, range, marks) {
     Object.assign(this, { data, range, marks });
     if (this.chart) this.chart.setData(data);
@@ -39,7 +25,7 @@ export class Plot {
     if (!this.data || !box.clientWidth || !box.clientHeight) return;
     const unit = rem();
     const stroke = colour(options.colour);
-    this.red = colour("bad");
+    [this.red, this.grey] = [colour("bad"), colour("muted")];
     const axis = ({ label, splits }, more) => ({
       stroke: colour("muted"),
       font: `${Math.round(0.82 * unit)}px system-ui, sans-serif`,
@@ -49,8 +35,7 @@ export class Plot {
       ...(splits && { splits, filter: (_, values) => values }),
       ...more,
     });
-    const line = { stroke, width: (options.envelope ? 0.07 : 0.1) * unit, points: { show: false } };
-    const reference = { ...line, stroke: colour("muted"), dash: [0.3 * unit, 0.25 * unit] };
+    const line = { stroke, width: 0.1 * unit, points: { show: false } };
     this.chart = new uPlot(
       {
         width: box.clientWidth,
@@ -63,8 +48,7 @@ export class Plot {
           axis(options.x, { size: 1.6 * unit, space: 6.5 * unit }),
           axis(options.y, { size: 4.6 * unit, space: 1.7 * unit }),
         ],
-        series: [{}, line, options.envelope && line, options.reference && reference].filter(Boolean),
-        bands: options.envelope ? [{ series: [1, 2], fill: stroke }] : [],
+        series: [{}, line],
         hooks: {
           drawAxes: [(chart) => this.drawMarks(chart)],
           draw: [(chart) => options.threshold && this.drawThreshold(chart)],
@@ -77,11 +61,19 @@ export class Plot {
     this.chart.over.addEventListener("click", () => this.click());
   }
 
-  click() {
+  // From the pointer to a mark, in pixels.
+  distance({ from, to }) {
     const { chart } = this;
-    const near = ({ from, to }) =>
-      chart.valToPos(from, "x") - 8 < chart.cursor.left && chart.cursor.left < chart.valToPos(to, "x") + 8;
-    const mark = this.marks.findLast(near);
+    return Math.max(
+      chart.valToPos(from, "x") - chart.cursor.left,
+      chart.cursor.left - chart.valToPos(to, "x"),
+      0,
+    );
+  }
+
+  click() {
+    const near = this.marks.filter((mark) => this.distance(mark) < 10);
+    const mark = near.reverse().sort((a, b) => this.distance(a) - this.distance(b))[0];
     if (mark) this.options.onMark?.(mark);
   }
 
@@ -89,9 +81,9 @@ export class Plot {
     const { ctx, bbox } = chart;
     const size = 0.35 * rem() * devicePixelRatio;
     ctx.save();
-    ctx.fillStyle = this.red;
-    for (const { from, to } of this.marks) {
+    for (const { from, to, event } of this.marks) {
       if (to < this.range[0] || from > this.range[1]) continue;
+      ctx.fillStyle = event.ignored ? this.grey : this.red;
       const left = Math.max(chart.valToPos(from, "x", true), bbox.left);
       const right = Math.min(chart.valToPos(to, "x", true), bbox.left + bbox.width);
       const middle = (left + right) / 2;

@@ -29,7 +29,9 @@ export function faults(stream) {
   return names(named.filter((_, index) => stream.channels[index] !== "ok"));
 }
 
-const CAUSES = {
+export const CAUSES = {
+  silent: "no samples come",
+  stopped: "no server runs",
   refused: "its frames are refused",
   training: "it has no model yet",
   stalled: "its worker does not answer",

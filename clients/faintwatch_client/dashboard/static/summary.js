@@ -32,7 +32,11 @@ function streamWarnings(streams) {
       (s) => `is silent: no samples${since(s)}`,
       "Silent, with no samples coming",
     ),
-    ...about(streams.filter(blindness), (s) => `has been blind ${blindness(s)}`, "Blind, and finding nothing"),
+    ...about(
+      streams.filter(blindness),
+      (s) => `has been blind ${blindness(s)}`,
+      "Blind, and finding nothing",
+    ),
     ...about(
       streams.filter((s) => s.state === "degraded" && !blindness(s)),
       (s) => `is degraded: ${faults(s) || "see the notices"}`,
