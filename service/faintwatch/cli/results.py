@@ -7,6 +7,7 @@ from pathlib import Path
 from faintwatch import Model
 from faintwatch.analysis.result import Result
 from faintwatch.cli.outputs import check_folder, check_not_input, check_outputs
+from faintwatch.cli.summary import summary
 from faintwatch.cli.terminal import count, note, progress_bar, tell
 from faintwatch.errors import InputError
 from faintwatch.offline import reports
@@ -29,6 +30,7 @@ class Results:
     clips: Path | None
     raven: Path | None
     quakeml: Path | None
+    report: Path | None = None
 
     @property
     def _files(self) -> dict[str, Path | None]:
@@ -38,10 +40,12 @@ class Results:
             "--raven": self.raven,
             "--quakeml": self.quakeml,
         }
-        return tables | {"--plot": self.plot}
+        return tables | {"--plot": self.plot, "--report": self.report}
 
     def __post_init__(self) -> None:
         check_outputs(self._files, self.inputs)
+        if self.report and self.report.suffix.lower() not in (".html", ".htm"):
+            raise InputError(f"--report {self.report}: the name must end in .html")
         if self.quakeml and not self.recording.has_utc:
             raise InputError(
                 "--quakeml needs UTC, and the input gives none; if it has local times, give --timezone"
@@ -66,6 +70,8 @@ class Results:
                 note(f"{self.quakeml} leaves out {count(undated, 'event')} with no UTC")
         if self.plot:
             result.plot(self.plot)
+        if self.report:
+            _write_report(self.report, result, settings)
         written = [str(path) for path in self._files.values() if path]
         if self.clips:
             self._write_clips(self.clips, events, result.model, settings)
@@ -77,10 +83,7 @@ class Results:
         self, folder: Path, events: Sequence[reports.Report], model: Model, settings: Settings
     ) -> None:
         assert isinstance(self.recording, Stored)
-        if settings.clip_margin:
-            margin = settings.clip_margin.samples(model.rate_hz)
-        else:
-            margin = usual_margin(model.rate_hz, max(model.windows_s))
+        margin = _margin_samples(model, settings)
         with progress_bar("Writing clips") as progress:
             for done, event in enumerate(events, 1):
                 for stem in reports.clip_stems(folder, event):
@@ -89,3 +92,19 @@ class Results:
                 if not reports.write_clips(folder, event, self.recording, model, margin):
                     note(f"event {event['seq']} is too long for a clip, which holds only its start")
                 progress(done / len(events))
+
+
+def _margin_samples(model: Model, settings: Settings) -> int:
+    if settings.clip_margin:
+        return settings.clip_margin.samples(model.rate_hz)
+    return usual_margin(model.rate_hz, max(model.windows_s))
+
+
+def _write_report(path: Path, result: Result, settings: Settings) -> None:
+    from faintwatch.html_report import write_html_report
+
+    lines = list(summary(result.tally, result.n_samples, result.model))
+    with progress_bar("Writing the report") as progress:
+        shown = write_html_report(path, result, lines, _margin_samples(result.model, settings), progress)
+    if shown < len(result.reports):
+        note(f"to stay small, {path} has the samples of only the strongest {count(shown, 'event')}")

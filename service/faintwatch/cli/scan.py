@@ -43,6 +43,10 @@ def command(
     plot: Annotated[
         Path | None, Option("--plot", metavar="FILE", help="Draw the level, the statistic and the events.")
     ] = None,
+    report: Annotated[
+        Path | None,
+        Option("--report", metavar="FILE", help="Write one web page on which to see and hear the events."),
+    ] = None,
     csv: Annotated[Path | None, Option("--csv", metavar="FILE", help="Write the events as CSV.")] = None,
     labels: Annotated[
         Path | None, Option("--labels", metavar="FILE", help="Write the events as Audacity labels.")
@@ -78,12 +82,20 @@ def command(
     if scheduler:  # Its workers have other working folders.
         files = [file.absolute() if file.exists() else file for file in files]
 
-    live = (model is not None or reading.has_end(train)) and not (parallel or plot or clips)
+    live = (model is not None or reading.has_end(train)) and not (parallel or plot or clips or report)
     recording = reading.open_input(files, settings, raw, allow_truncated, live=live, model=model)
     results = Results(
-        recording, [*recording.files, settings.model, config], csv, labels, plot, clips, raven, quakeml
+        recording,
+        [*recording.files, settings.model, config],
+        csv,
+        labels,
+        plot,
+        clips,
+        raven,
+        quakeml,
+        report,
     )
-    scan = Scan(title_of(files), train, plot is not None, jobs, scheduler)
+    scan = Scan(title_of(files), train, bool(plot or report), jobs, scheduler)
     result = scan.run(recording, model, settings, _Printer(recording, as_json))
     tell(f"Found {count(len(result.events), 'event')} in {duration(result.n_samples / recording.rate_hz)}.")
     for line in summary(result.tally, result.n_samples, result.model):
