@@ -229,6 +229,7 @@ class StreamSettings(_Table):
             "relearn_after_s": self.relearn_after and self.relearn_after.seconds(rate_hz),
             "single_sensor_events": self.single_sensor_events,
             "min_excess_db": self.min_excess,
+            "ignore_from": self.ignore_from,
         }
 
 

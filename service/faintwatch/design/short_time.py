@@ -22,22 +22,32 @@ _SHARED = 1.5
 _FACTOR_ROUNDS = 20
 
 
+def frame_cycles(layout: Layout, hop: int) -> Array:
+    """The frequencies, in cycles per sample, of the bins in the band of a frame two hops long."""
+    cycles = (np.arange(-hop if layout.is_complex else 0, hop) + 0.5) / (2 * hop)
+    inside = layout.in_band(cycles)
+    return np.asarray(cycles[inside] if inside.any() else [np.mean(layout.band_hz) / layout.rate_hz])
+
+
 class ShortTime:
     """Frame j is centred on the samples from j * hop to (j + 1) * hop. `spectrum` is called only if
     needed."""
 
     def __init__(
-        self, covariance: PolyMatrix, layout: Layout, active: Sequence[int], spectrum: Callable[[], Spectrum]
+        self,
+        covariance: PolyMatrix,
+        layout: Layout,
+        active: Sequence[int],
+        spectrum: Callable[[], Spectrum],
+        hop: int | None = None,
     ) -> None:
         self._covariance, self._spectrum, self.active = covariance, spectrum, list(active)
-        self.hop = hop = hop_samples(layout)
+        self.hop = hop = hop or hop_samples(layout)
         order = min(hop, covariance.last_lag, _LONGEST_PREWHITENER)
         own = own_lags(covariance, order, active)
         self.gains = balancing_gains(own, layout)
 
-        cycles = (np.arange(-hop if layout.is_complex else 0, hop) + 0.5) / (2 * hop)
-        inside = layout.in_band(cycles)
-        self.cycles = cycles[inside] if inside.any() else np.array([np.mean(layout.band_hz) / layout.rate_hz])
+        self.cycles = frame_cycles(layout, hop)
         bands = layout.band_responses(self.cycles) + 1e-9
         self.bands = bands / bands.sum(axis=1, keepdims=True)
         """(n_bands, n_bins): each row sums to 1."""
@@ -89,7 +99,7 @@ class ShortTime:
             grid = spectrum.grid(reach + 1)
             lags = grid.to_lags(spectrum.bins(grid), -reach, 2 * reach + 1)
             lags = lags / np.outer(spectrum.gains, spectrum.gains)
-        bins = np.einsum("tb,tmn->bmn", self._kernel_lags(reach), lags * np.outer(self.gains, self.gains))
+        bins = np.tensordot(self._kernel_lags(reach).T, lags * np.outer(self.gains, self.gains), 1)
         bins = (bins + hermitian(bins)) / 2
         return np.asarray(bins + 1e-7 * bins * np.eye(len(self.active)))
 

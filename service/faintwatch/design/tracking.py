@@ -63,7 +63,7 @@ class TrackingFilter(ABC):
     def past_frames(self) -> int: ...
 
     @abstractmethod
-    def _inverse(self, frames: Array, first: int) -> Array | None:
+    def inverse(self, frames: Array, first: int) -> Array | None:
         """R^-1 for the frames from `first` on, which `frames` surround. None if too few have been seen."""
 
     @abstractmethod
@@ -100,7 +100,7 @@ class TrackingFilter(ABC):
         whitened, traces = np.full((len(frames), count), np.nan), np.ones((len(frames), count // every))
         familiar, trained = np.ones_like(traces), self.short_time.covariance.reshape(len(frames), -1)
         for index, first in enumerate(range(held, held + count, every)):
-            if (inverse := self._inverse(frames, first)) is not None:
+            if (inverse := self.inverse(frames, first)) is not None:
                 z = frames[:, :, first : first + every]
                 whitened[:, first - held : first - held + every] = (z.conj() * (inverse @ z)).real.sum(axis=1)
                 traces[:, index] = np.trace(inverse, axis1=1, axis2=2).real
@@ -159,7 +159,7 @@ class GustFilter(TrackingFilter):
                 break
         return gains, inverse
 
-    def _inverse(self, frames: Array, first: int) -> Array:
+    def inverse(self, frames: Array, first: int) -> Array:
         low = max(0, first - self.past_frames)
         z = frames[:, :, low : first + self.framing.refresh_frames + self.framing.ahead_frames]
         taper = self._taper[len(self._taper) - z.shape[2] :]
@@ -197,7 +197,7 @@ class MovingFilter(TrackingFilter):
         recent = max(_RECENT_WINDOWS * self._frames_per_window, _FRAMES_PER_CHANNEL * self._channels)
         return max(_RECENT_FRAMES, round(recent)) + self._guard_frames
 
-    def _inverse(self, frames: Array, first: int) -> Array | None:
+    def inverse(self, frames: Array, first: int) -> Array | None:
         if first < self.past_frames:
             return None
         return loaded_inverse(frames[:, :, first - self.past_frames : first - self._guard_frames])
@@ -216,7 +216,7 @@ class HeldFilter(MovingFilter):
         super().__init__(short_time, framing, layout, power)
         self._held = inverse
 
-    def _inverse(self, frames: Array, first: int) -> Array:
+    def inverse(self, frames: Array, first: int) -> Array:
         return self._held
 
 

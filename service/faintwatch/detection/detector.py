@@ -1,6 +1,7 @@
 """The streaming detector."""
 
 import math
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -20,9 +21,22 @@ from faintwatch.polymat.matrix import Array, whole_number
 from faintwatch.statistic.windows import reach_cells
 from faintwatch.training.checks import as_samples, positive
 from faintwatch.training.refit import Outcome, Refit
+from faintwatch.units import parse_sector
 
 # Input is worked through in pieces of about this many values, which bounds memory and suits the cache.
 _PIECE_VALUES, _PIECE_SAMPLES, _MOST_PIECE_VALUES = 1 << 19, 3 << 14, 1 << 22
+
+
+def _sectors(given: Iterable[tuple[float, float]], model: Model) -> tuple[tuple[float, float], ...]:
+    try:
+        sectors = tuple(parse_sector(f"{float(first)}:{float(last)}") for first, last in given)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"ignore_from is {given!r}, expected pairs of different azimuths from 0 to 360, as in [(350, 20)]"
+        ) from None
+    if sectors and model.geometry is None:
+        raise InputError("ignoring a direction needs the sensors' positions, and the model has none")
+    return sectors
 
 
 class Detector:
@@ -33,7 +47,8 @@ class Detector:
     shortest windows or 8 of the longest if that is more). With `single_sensor_events`, a burst that only a
     few sensors have is an event and not a notice. An event that stays under `min_excess_db` is dropped. With
     `trace`, `take_trace` gives the statistic. With `defer_fits`, new filters are fitted by the caller: see
-    `take_fit`.
+    `take_fit`. Events from the sectors `ignore_from`, each from one azimuth clockwise to another, are marked
+    as `ignored`.
     """
 
     def __init__(
@@ -47,6 +62,7 @@ class Detector:
         trace: bool = False,
         min_excess_db: float = 0.0,
         defer_fits: bool = False,
+        ignore_from: Iterable[tuple[float, float]] = (),
     ) -> None:
         if not isinstance(model, Model):
             raise InputError(
@@ -61,7 +77,9 @@ class Detector:
         self._trained: Model = model
         self._min_excess_db: float = min_excess_db
         self._defer_fits: bool = defer_fits
-        self._options: Options = Options(adapt, relearn_after_s, single_sensor_events)
+        self._options: Options = Options(
+            adapt, relearn_after_s, single_sensor_events, _sectors(ignore_from, model)
+        )
         self._tracing: bool = trace
         self.reset(first_sample)
 
@@ -173,10 +191,12 @@ class Detector:
     def health(self) -> Health:
         pipeline, order = self._pipeline, self._reporter.order
         episodes, states = pipeline.search.episodes.open if pipeline.search else [], pipeline.channels.states
-        unsearched = dict(pipeline.front.unsearched)
+        unsearched, arrival = dict(pipeline.front.unsearched), pipeline.steered and pipeline.steered.arrival
         swells = ("swells",) if pipeline.thresholds.is_swelling else ()
         return Health(
-            in_event=any(episode.is_event and episode.announced_by is not None for episode in episodes),
+            in_event=any(
+                each and each.is_event and each.announced_by is not None for each in (*episodes, arrival)
+            ),
             relearning=self._adaptation is not None and self._adaptation.is_changing,
             channels=states if order is None else tuple(states[channel] for channel in np.argsort(order)),
             level_db=pipeline.level_db,

@@ -8,6 +8,7 @@ must not be learned as background either.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,13 @@ _LEVEL_WINDOWS = 16
 # A longer window may pick up the fading end of an episode. That is no event unless it scores this much.
 _TAIL_SCORE = 3.0
 _MOST_NESTED = 3
+
+
+class Reported(NamedTuple):
+    """An event that was announced before the blind tests heard it."""
+
+    start_cell: int
+    announced_by: str
 
 
 @dataclass
@@ -105,10 +113,12 @@ class Episodes:
             return False
         return onset.peak.score < max(last.peak.score, _TAIL_SCORE) and onset.peak.window > 0
 
-    def begin(self, onset: Onset, now: int, is_event: bool, wait_cells: int) -> None:
+    def begin(
+        self, onset: Onset, now: int, is_event: bool, wait_cells: int, reported: Reported | None
+    ) -> None:
         if self.open:
             self._give_way(self.open[-1], onset, wait_cells)
-        start_cell = self._reference.cell(onset.start)
+        start_cell, announced_by = reported or (self._reference.cell(onset.start), None)
         episode = Episode(
             foot=onset.foot,
             start=onset.start,
@@ -122,6 +132,7 @@ class Episodes:
             peak_cell=start_cell,
             excess=np.zeros(len(onset.baseline.level)),
             checked=onset.start,
+            announced_by=announced_by,
         )
         self.open.append(episode)
         self._reference.mark(onset.foot, now, self.state)

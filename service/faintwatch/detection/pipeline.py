@@ -23,12 +23,15 @@ from faintwatch.detection.front_end import FrontEnd
 from faintwatch.detection.onsets import Onset
 from faintwatch.detection.probing import probe
 from faintwatch.detection.reference import Reference
-from faintwatch.detection.reporter import Reporter
+from faintwatch.detection.reporter import Measurement, Reporter
 from faintwatch.detection.screening import CLIPPED, JOIN, NON_FINITE, SKIPPED, Stretch
 from faintwatch.detection.search import Search
 from faintwatch.detection.splicing import Splice, measure_splice
 from faintwatch.detection.startup import FAR_DB, first_look, plain_level_db, settling_cells
+from faintwatch.detection.steered.bearing import Sector
+from faintwatch.detection.steered.stage import SteeredSearch
 from faintwatch.detection.tracer import TraceQueue, Tracer
+from faintwatch.geometry.estimate import Direction
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.level import robust_level
@@ -48,6 +51,7 @@ class Options:
     adapt: bool
     relearn_after_s: float | None
     single_sensor_events: bool
+    ignore_from: tuple[Sector, ...] = ()
 
 
 class Trial(NamedTuple):
@@ -64,6 +68,9 @@ class Pipeline:
         self._size, self._shortest = self.layout.cell_samples, self.layout.window_cells[0]
         self.front = FrontEnd(model, self.channels.active)
         self._set_spread(model.tracking_spread or model.calibration.spread)
+        self.steered = model.geometry and SteeredSearch(
+            model.geometry, self.front, reporter, options.ignore_from
+        )
         self.search: Search | None = None
         """None while the level is being measured."""
         self._searched_before = self._near_misses_before = 0
@@ -118,7 +125,8 @@ class Pipeline:
         """Do the next thing, searching no further than `due_clock`. False if more input is needed."""
         front, search = self.front, self.search
         if search and search.now < search.reference.stop:
-            if onset := search.advance(max(search.now + 1, due_clock - self._searched_before), self._tracer):
+            stop = max(search.now + 1, due_clock - self._searched_before)
+            if onset := search.advance(stop, self._tracer, self.steered and self.steered.follow):
                 self._settle_onset(search, onset, may_wait=True)
             elif search.episodes.open and search.episodes.open[-1].checked == search.now:
                 self._look_for_lasting_fault(search, search.episodes.open[-1])
@@ -220,12 +228,17 @@ class Pipeline:
                 self._tracer.withhold(stop)
         if search and stop == grace:
             search.episodes.end_events()
+            if self.steered:
+                self.steered.end()
         if stop == bridged:
             self._end_search()
 
     def _set_spread(self, spread: Spread) -> None:
         self.thresholds = Thresholds(
-            self.front.filter.suite(spread.weights), spread, self.model.false_alarms_per_hour
+            self.front.filter.suite(spread.weights),
+            spread,
+            self.model.false_alarms_per_hour,
+            self.model.blind_share,
         )
 
     def set_spread(self, spread: Spread) -> None:
@@ -234,10 +247,14 @@ class Pipeline:
             self.search.set_thresholds(self.thresholds)
 
     def _report(self, episode: Episode, has_ended: bool) -> None:
-        if has_ended or episode.announced_by is None:
-            self._reporter.event(
-                episode, has_ended, self.thresholds, description.signature(episode, self.front.filter)
+        direction = self.steered.direction(episode, has_ended) if self.steered else Direction()
+        if direction is not None and (has_ended or episode.announced_by is None):
+            measured, signature = (
+                Measurement.of(episode, self.thresholds),
+                description.signature(episode, self.front.filter),
             )
+            is_ignored = self.steered is not None and self.steered.is_ignored(direction)
+            self._reporter.event(episode, has_ended, measured, signature, direction, is_ignored)
 
     def _end_search(self) -> None:
         if search := self.search:
@@ -246,6 +263,8 @@ class Pipeline:
             )
             self._level_db = max(self._level_db, self.level_db) if search.episodes.open else self.level_db
             search.episodes.close_all(search.now)
+            if self.steered:
+                self.steered.end()
             self._searched_before, self._near_misses_before = self.clock, self.near_misses
         self.search, self._looks = None, 0
 
@@ -327,7 +346,10 @@ class Pipeline:
                 onset = onset.not_before(search.reference.index_after(self.channels.told_until))
                 if verdict.finding:
                     self._reporter.overload(start_cell * self._size, verdict.finding.channels)
-            search.begin(onset, verdict.kind == "event")
+            is_event = verdict.kind == "event"
+            search.begin(
+                *(self.steered.meet(search, onset, is_event) if self.steered else (onset, is_event, None))
+            )
 
     def _mute(self, finding: Finding, start_cell: int, now_cell: int) -> bool:
         if not self.channels.can_spare(finding.channels):

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from faintwatch.design.tracking import Tracking
 from faintwatch.detection.episodes import Episode
 from faintwatch.detection.screening import CLIPPED, JOIN, MARKER, NON_FINITE, STUCK, WILD, ZERO
 from faintwatch.detection.updates import Event, Notice
+from faintwatch.geometry.estimate import Direction
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.thresholds import Thresholds
@@ -40,6 +41,30 @@ _ABSENCES = {
 }
 
 
+class Announced(Protocol):
+    announced_by: str | None
+    """The `id` of the model under which its start was reported."""
+
+
+class Measurement(NamedTuple):
+    start_cell: int
+    stop_cell: int
+    peak_cell: int
+    rise: float
+    window: int
+    band_hz: tuple[float, float]
+    chance_per_hour: float
+
+    @classmethod
+    def of(cls, episode: Episode, thresholds: Thresholds) -> "Measurement":
+        peak, suite = episode.peak, thresholds.suite
+        return cls(
+            *(episode.start_cell, episode.stop_cell, episode.peak_cell, peak.rise, peak.window),
+            suite.layout.group_band_hz(suite.groups[peak.test]),
+            thresholds.chance_per_hour(episode.rises),
+        )
+
+
 class Reporter:
     """Collects `updates`. Positions come in counted from `first_sample`, and go out on the input's clock."""
 
@@ -51,34 +76,39 @@ class Reporter:
         self.too_small = 0
         self._recent: dict[object, tuple[int, int, int]] = {}
 
-    def event(self, episode: Episode, has_ended: bool, thresholds: Thresholds, signature: str | None) -> None:
+    def event(
+        self,
+        subject: Announced,
+        has_ended: bool,
+        measured: Measurement,
+        signature: str | None,
+        direction: Direction,
+        is_from_ignored: bool,
+    ) -> None:
         """Report its start, if that is still to do and it is large enough, and its end."""
-        layout, peak = self.model.layout, episode.peak
-        excess_db = round(10 * math.log10(1 + peak.rise), 2)
+        layout, excess_db = self.model.layout, round(10 * math.log10(1 + measured.rise), 2)
         states: list[Literal["started", "ended"]] = []
-        if episode.announced_by is None and excess_db >= self._min_excess_db:
-            episode.announced_by, states = self.model.id, ["started"]
-        if episode.announced_by is None:
+        if subject.announced_by is None and excess_db >= self._min_excess_db:
+            subject.announced_by, states = self.model.id, ["started"]
+        if subject.announced_by is None:
             self.too_small += has_ended
             return
-        start, stop, middle = (
-            self.first_sample + cell * layout.cell_samples
-            for cell in (episode.start_cell, episode.stop_cell, episode.peak_cell)
-        )
+        start, stop, middle = (self.first_sample + cell * layout.cell_samples for cell in measured[:3])
         for state in [*states, "ended"] if has_ended else states:
             event = Event(
-                id=f"{episode.announced_by}-{start}",
+                id=f"{subject.announced_by}-{start}",
                 state=state,
                 start_sample=start,
                 stop_sample=stop if state == "ended" else None,
                 peak_sample=min(max(middle, start), stop - 1),
                 excess_db=excess_db,
-                window_s=layout.windows_s[peak.window],
-                model=episode.announced_by,
-                band_hz=layout.group_band_hz(thresholds.suite.groups[peak.test]),
+                window_s=layout.windows_s[measured.window],
+                model=subject.announced_by,
+                band_hz=measured.band_hz,
                 signature=signature,
-                ignored=signature in self.model.ignored_names,
-                chance_per_hour=_rounded_up(thresholds.chance_per_hour(episode.rises), thresholds),
+                chance_per_hour=min(_rounded_up(measured.chance_per_hour), self.model.false_alarms_per_hour),
+                ignored=is_from_ignored or signature in self.model.ignored_names,
+                **direction._asdict(),
             )
             self.updates.append(event)
 
@@ -195,9 +225,8 @@ class Reporter:
         self.notice("trained", position, f"learned the background again, as model {model.id}")
 
 
-def _rounded_up(chance_per_hour: float, thresholds: Thresholds) -> float:
+def _rounded_up(chance_per_hour: float) -> float:
     """To two digits, and upwards, so that asking for that rate does report the event."""
+    chance_per_hour = max(chance_per_hour, 1e-12)
     unit = 10 ** (math.floor(math.log10(chance_per_hour)) - 1)
-    return min(
-        float(f"{math.ceil(chance_per_hour / unit - 1e-6) * unit:.2g}"), thresholds.false_alarms_per_hour
-    )
+    return float(f"{math.ceil(chance_per_hour / unit - 1e-6) * unit:.2g}")

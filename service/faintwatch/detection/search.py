@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from faintwatch.detection.episodes import Episode, Episodes
+from faintwatch.detection.episodes import Episode, Episodes, Reported
 from faintwatch.detection.onsets import Onset, Onsets
 from faintwatch.detection.reference import FILLED, RAISED, Reference
 from faintwatch.detection.scoring import Scores, score
@@ -28,6 +28,10 @@ _LEAST_BATCH_CELLS, _MOST_BATCH_CELLS = 256, 4096
 _LEAST_SPACING_SAMPLES = 200
 # But an episode that scores under this does not hold up one that rises by this much at once.
 _MARGINAL, _SUDDEN_RISE = 4.0, 9.0
+
+
+Follower = Callable[["Search", int, Tracer | None], None]
+"""Is told of each advance, and the cell that it began at, before anything is decided."""
 
 
 class Search:
@@ -101,7 +105,7 @@ class Search:
         means = self.reference.means(start, stop, self._weights, self._floor, is_ahead)
         return score(means, self.thresholds, not self.episodes.open, self.reference.is_following)
 
-    def advance(self, stop: int, tracer: Tracer | None) -> Onset | None:
+    def advance(self, stop: int, tracer: Tracer | None, follower: Follower | None) -> Onset | None:
         """Score towards index `stop`, but no further than the next decision. An onset must then be settled
         by `begin`, `postpone`, `rewind` or `dismiss`."""
         start, run = self.now, self.reference.run(self.now)
@@ -125,6 +129,8 @@ class Search:
         self.now = stop
         if tracer:
             self._trace(tracer, scores, start, run.phase)
+        if follower:
+            follower(self, start + run.phase, tracer)
         if self.trigger is not None:
             return self.decide() if stop >= self._verdict_at else None
         if episode and stop >= episode.next_check:
@@ -198,12 +204,12 @@ class Search:
         if gain > 1:
             reference.set_level(gain * reference.level, self._shortest, self.now)
 
-    def begin(self, onset: Onset, is_event: bool) -> None:
+    def begin(self, onset: Onset, is_event: bool, reported: Reported | None = None) -> None:
         assert self.trigger is not None
         if self._near_miss is not None and self.trigger <= self._missed_until:
             self.near_misses -= 1
         self.trigger = self._near_miss = None
-        self.episodes.begin(onset, self.now, is_event, self._wait_cells)
+        self.episodes.begin(onset, self.now, is_event, self._wait_cells, reported)
 
     def rewind(self, index: int) -> int:
         """Drop what has been searched from about `index` on, for it to be done again. Returns that cell."""

@@ -35,6 +35,7 @@ class Tracer:
         )
         """Scores wait until this many cells can be worked up together."""
         self._waiting: list[tuple[list[range], Array, list[int]]] = []
+        self._lifts: list[tuple[int, int, float]] = []
         self._stop = cell
         self._scores = History(len(layout.windows_s), np.float32, cell, "F")
         self._latest = np.zeros(len(layout.windows_s))
@@ -51,6 +52,10 @@ class Tracer:
             kept = [range(each.start + phase, min(each.stop + phase, stop + 1), each.step) for each in ends]
             self._waiting.append((kept, scores, [part.start for part in parts(ends)]))
             self._stop = stop
+
+    def lift(self, sample: int, window: int, score: float) -> None:
+        """Show a steered test's score, at `sample` or as soon after it as has not been worked up."""
+        self._lifts.append((sample // self._cell_samples, window, score))
 
     def withhold(self, stop: int) -> None:
         if stop > self._stop:
@@ -70,6 +75,10 @@ class Tracer:
             edges = np.concatenate([[0], np.maximum.accumulate(cells - 1 - start).clip(0), [len(row)]])
             row[:] = values.repeat(np.diff(edges))
         self._latest, self._waiting = rows[:, -1].copy(), []
+        for cell, window, score in self._lifts:
+            at = min(max(cell - start, 0), rows.shape[1] - 1)
+            rows[window, at] = max(rows[window, at], score)
+        self._lifts = []
 
     def report(self, samples: History, threshold: Array, now: bool = False) -> None:
         """Queue the whole steps that are not yet reported, if there are enough of them or `now` is set."""

@@ -23,6 +23,7 @@ from faintwatch.model import storage
 from faintwatch.model.parts import FINGERPRINT_SAMPLES, Calibration, Fingerprints
 from faintwatch.model.spectra import Response, Spectra, filter_response, separate_response
 from faintwatch.polymat.matrix import Array, PolyMatrix
+from faintwatch.statistic.budget import STEERED_SHARE
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.spread import Spread
 from faintwatch.statistic.suite import fixed_suite
@@ -77,6 +78,7 @@ class Model:
             self.calibration.spread,
             self.tracking_spread,
             self.fingerprints,
+            self.geometry,
         )
         for part in filter(None, parts):
             for value in vars(part).values():
@@ -101,6 +103,10 @@ class Model:
             digest.update(np.asarray(array).tobytes())
         if self.ignored_names:
             digest.update(repr(self.ignored_names).encode())
+        if geometry := self.geometry:
+            digest.update(
+                repr((geometry.positions_m.tolist(), geometry.speed_m_s, geometry.carrier_hz)).encode()
+            )
         return digest.hexdigest()[:12]
 
     @property
@@ -187,8 +193,8 @@ class Model:
             return design_separate(self.covariance, self.recipe, self.layout, active)
         return design_canceller(self.spectrum(active), self.recipe, self.layout, self.signatures)
 
-    def short_time(self, active: Sequence[int]) -> ShortTime:
-        return ShortTime(self.covariance, self.layout, active, lambda: self.spectrum(active))
+    def short_time(self, active: Sequence[int], hop: int | None = None) -> ShortTime:
+        return ShortTime(self.covariance, self.layout, active, lambda: self.spectrum(active), hop)
 
     def tracking_filter(
         self, tracking: Tracking, short_time: ShortTime, power: float = 1.0
@@ -197,12 +203,17 @@ class Model:
         assert framing is not None
         return FILTERS[tracking](short_time, framing, self.layout, power)
 
+    @property
+    def blind_share(self) -> float:
+        """The share of the false alarms that is left beside the steered tests."""
+        return 1 - STEERED_SHARE if self.geometry else 1.0
+
     @cached_property
     def thresholds(self) -> Thresholds:
         """Of the fixed filter."""
         spread = self.calibration.spread
         suite = fixed_suite(self.layout, spread.weights, self.canceller.variance)
-        return Thresholds(suite, spread, self.false_alarms_per_hour)
+        return Thresholds(suite, spread, self.false_alarms_per_hour, self.blind_share)
 
     @property
     def is_extrapolated(self) -> bool:
@@ -283,7 +294,7 @@ def _check_consistent(model: Model) -> None:
     """Raise ValueError for parts that cannot belong together, which would otherwise fail mid-stream."""
     layout, canceller, calibration = model.layout, model.canceller, model.calibration
     channels, columns = model.channels, layout.n_bands + len(model.signatures)
-    keys, places = model.fingerprints.keys, model.fingerprints.places
+    keys, places, geometry = model.fingerprints.keys, model.fingerprints.places, model.geometry
     positive = [
         *(canceller.level, canceller.variance, calibration.level_ratio, calibration.replay_ratio),
         *(layout.windows_s, layout.rate_hz, layout.low_frames, np.diff(layout.low_frames), places[:, 1:]),
@@ -311,6 +322,12 @@ def _check_consistent(model: Model) -> None:
         and (model.tracking_spread is None or _spread_fits(model.tracking_spread, layout, 2))
         and (model.tracking is None or model.framing(model.tracking) is not None)
         and layout.longest_samples <= model.training_samples,
+        "positions": geometry is None
+        or (
+            geometry.positions_m.shape == (channels, 3)
+            and len(geometry.wiring) == channels
+            and 0 < geometry.speed_m_s[0] <= geometry.speed_m_s[1]
+        ),
         "fingerprints": keys.shape[1:] == (FINGERPRINT_SAMPLES,) and places.shape == (len(keys), 3),
     }
     if broken := [name for name, holds in rules.items() if not holds]:

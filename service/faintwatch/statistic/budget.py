@@ -13,6 +13,8 @@ _WHOLE_BAND_SHARE = 0.7
 # Windows share the false alarms equally, but one that would span more than this many of them gets fewer,
 # or its alarms would run into the others.
 _MOST_ALARMS_PER_WINDOW = 0.02
+STEERED_SHARE = 0.5
+"""With positions, this share of all false alarms goes to the steered tests."""
 _DEVIATIONS = np.linspace(2.0, 12.0, 501)
 
 
@@ -38,6 +40,16 @@ def _rarity(window_cells: int, stride_cells: int, neighbours: float) -> Array:
     overshoot = (special.ndtr(half) - 0.5) / half / (half * special.ndtr(half) + density)
     shared = 1 + neighbours * special.ndtr(-0.42 * _DEVIATIONS)
     return np.asarray(-np.log(special.ndtr(-_DEVIATIONS) * step * overshoot / stride_cells / shared))
+
+
+def deviations_at(rates: Array, window: int, stride: int) -> Array:
+    """The Gaussian thresholds at which one test gives `rates` events for each step that its window moves."""
+    return np.asarray(np.interp(-np.log(rates + 1e-300), _rarity(window, stride, 0.0), _DEVIATIONS))
+
+
+def rate_at(deviations: float, window: int, stride: int) -> float:
+    """The reverse."""
+    return float(np.exp(-np.interp(deviations, _DEVIATIONS, _rarity(window, stride, 0.0))))
 
 
 def threshold_deviations(layout: Layout, shares: Array, false_alarms_per_hour: float) -> Array:

@@ -36,14 +36,17 @@ def ceiling(core: Array, gaussian: Array) -> Array:
 class Thresholds:
     """Arrays of shape (2, n_windows, n_tests) hold the LONG and the SHORT reference."""
 
-    def __init__(self, suite: Suite, spread: Spread, false_alarms_per_hour: float) -> None:
+    def __init__(
+        self, suite: Suite, spread: Spread, false_alarms_per_hour: float, share: float = 1.0
+    ) -> None:
+        """These tests may use `share` of the false alarms."""
         self.suite, self.spread = suite, spread.for_suite(suite)
         self.false_alarms_per_hour = false_alarms_per_hour
         self._scale = np.sqrt(self.spread.variance_ratio)
         self.deviation = self._scale * suite.deviation
         """The standard deviation of a window's logarithm against its reference."""
         is_better = self.deviation == self.deviation.min(axis=0)
-        self._shares = suite.shares * np.where(is_better, _BETTER_SHARE, _WORSE_SHARE)
+        self._shares = share * suite.shares * np.where(is_better, _BETTER_SHARE, _WORSE_SHARE)
         layout, hours = suite.layout, max(spread.samples, 1) / suite.layout.rate_hz / 3600
         self._supported = threshold_deviations(layout, self._shares, _SUPPORTED_ALARMS / hours)
         self._heaviest = self.spread.heavy_tail

@@ -167,4 +167,5 @@ class Refit:
             channel_names=model.channel_names,
             false_alarms_per_hour=model.false_alarms_per_hour,
             training_samples=model.training_samples,
+            geometry=model.geometry,
         )

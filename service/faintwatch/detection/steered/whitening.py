@@ -1,0 +1,177 @@
+"""Screened samples -> whitened short-time frames, of which the recent ones are kept.
+
+Frame j is centred on the samples from j * hop to (j + 1) * hop. The frames follow the blind search, and use
+only input that it has found sound.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from faintwatch.design.short_time import frame_cycles
+from faintwatch.design.steered import InverseFilter
+from faintwatch.design.tracking import FILTERS, Tracking
+from faintwatch.geometry.evidence import Evidence, loaded_inverse, quadratic
+from faintwatch.model.model import Model
+from faintwatch.polymat.matrix import Array, hermitian
+from faintwatch.statistic.history import History
+from faintwatch.statistic.timing import Framing
+
+
+class Whitening(ABC):
+    """`lead_samples` and `lag_samples` are how far beyond its own hop a frame needs input."""
+
+    lead_samples: int
+    lag_samples: int
+    batch_frames = 1
+    """Frames are worked out this many at a time."""
+
+    def __init__(self, model: Model, channels: list[int], hop: int) -> None:
+        self.hop, self.cycles = hop, frame_cycles(model.layout, hop)
+        self._shape = len(self.cycles), len(channels)
+        self.restart(0)
+
+    def restart(self, first: int) -> None:
+        """Go on with frame `first`, which does not follow on from the last."""
+        self._first = first
+        self._frames = History(self._shape[0] * self._shape[1], np.complex64, first)
+
+    @property
+    def start(self) -> int:
+        return self._frames.start
+
+    @property
+    def stop(self) -> int:
+        return self._frames.stop
+
+    def complete(self, stop: int) -> int:
+        """The end of the last whole batch before frame `stop`."""
+        return stop - (stop - self._first) % self.batch_frames
+
+    def forget(self, start: int) -> None:
+        self._frames.forget(start)
+
+    def frames(self, start: int, stop: int) -> Array:
+        """(n_bins, M, n_frames)."""
+        return self._frames[start:stop].reshape(stop - start, *self._shape).transpose(1, 2, 0)
+
+    def _keep(self, frames: Array) -> None:
+        self._frames.grow(frames.shape[2])[:] = frames.reshape(-1, frames.shape[2]).T
+
+    def evidence(self, start: int, stop: int) -> Evidence:
+        frames = self.frames(start, stop).astype(complex)
+        return Evidence(frames @ hermitian(frames), self._expected(start, stop), stop - start)
+
+    @abstractmethod
+    def extend(self, samples: History, stop: int) -> None:
+        """Work out the frames before `complete(stop)`."""
+
+    @abstractmethod
+    def _expected(self, start: int, stop: int) -> Array: ...
+
+    @abstractmethod
+    def powers(self, start: int, stop: int, vectors: Array, pool: Array) -> tuple[Array, Array]:
+        """That of each beam, (n_parts, n_beams, n_frames), and the mean in all directions, (n_parts,
+        n_frames).
+
+        `vectors` is (n_bins, n_beams, M), and `pool`, (n_parts, n_bins), averages the bins.
+        """
+
+
+def _beam_powers(conjugates: Array, frames: Array) -> Array:
+    beams = conjugates @ np.ascontiguousarray(frames)
+    return np.asarray(beams.real**2 + beams.imag**2)
+
+
+def _mean_power(frames: Array, inverse: Array) -> Array:
+    return np.asarray(np.vecdot(frames, inverse @ frames, axis=1).real)
+
+
+class FixedWhitening(Whitening):
+    def __init__(self, model: Model, channels: list[int], hop: int, power: float) -> None:
+        self._filter = InverseFilter(model.spectrum(channels), model.recipe, model.layout, hop)
+        self.lead_samples, self.lag_samples = self._filter.lead_samples, self._filter.lag_samples
+        self._scale = np.float32(power**-0.5)
+        inverse = loaded_inverse(self._filter.covariance)
+        dimensions = np.einsum("fmn,fnm->f", inverse, self._filter.covariance).real
+        self._inverse = inverse / dimensions[:, np.newaxis, np.newaxis]
+        self._conjugates: Array | None = None
+        super().__init__(model, channels, hop)
+
+    def extend(self, samples: History, stop: int) -> None:
+        if stop > self.stop:
+            x = samples[self.stop * self.hop - self.lag_samples : stop * self.hop + self.lead_samples]
+            self._keep(self._filter.frames(x) * self._scale)
+
+    def _expected(self, start: int, stop: int) -> Array:
+        return np.asarray((stop - start) * self._filter.covariance)
+
+    def powers(self, start: int, stop: int, vectors: Array, pool: Array) -> tuple[Array, Array]:
+        if self._conjugates is None:
+            gains = np.sqrt(quadratic(vectors, self._filter.covariance).clip(1e-30))
+            self._conjugates = (vectors.conj() / gains[:, :, np.newaxis]).astype(np.complex64)
+        frames = self.frames(start, stop)
+        beams = np.tensordot(pool, _beam_powers(self._conjugates, frames), 1)
+        return beams, pool @ _mean_power(frames, self._inverse)
+
+
+class TrackedWhitening(Whitening):
+    """A tracking filter of its own, which renews R for every few frames."""
+
+    def __init__(self, model: Model, channels: list[int], hop: int, power: float, tracking: Tracking) -> None:
+        blind = model.framing(tracking)
+        assert blind is not None
+        ratio = blind.hop_samples / hop
+        framing = Framing(hop, max(1, round(blind.refresh_frames * ratio)), int(blind.ahead_frames * ratio))
+        self._short_time = model.short_time(channels, hop)
+        self._tracker = FILTERS[tracking](self._short_time, framing, model.layout)
+        self.batch_frames, self._ahead, self._scale = (
+            framing.refresh_frames,
+            framing.ahead_frames,
+            power**-0.5,
+        )
+        self.lead_samples = self._ahead * hop + self._short_time.lead_samples
+        self.lag_samples = self._short_time.lag_samples
+        super().__init__(model, channels, hop)
+
+    def restart(self, first: int) -> None:
+        super().restart(first)
+        self._past = np.zeros((*self._shape, 0), complex)
+        self._inverses = History(self._shape[0] * self._shape[1] ** 2, np.complex64)
+
+    def _refreshes(self, start: int, stop: int) -> tuple[Array, Array]:
+        """R^-1 for each refresh that the frames lie in, and which of those each frame has."""
+        index = (np.arange(start, stop) - self._first) // self.batch_frames
+        inverses = self._inverses[int(index[0]) : int(index[-1]) + 1]
+        return inverses.reshape(-1, *self._shape, self._shape[1]), index - index[0]
+
+    def forget(self, start: int) -> None:
+        super().forget(start)
+        self._inverses.forget((self.start - self._first) // self.batch_frames)
+
+    def extend(self, samples: History, stop: int) -> None:
+        count = self.complete(stop) - self.stop
+        if count <= 0:
+            return
+        low = self.stop * self.hop - self.lag_samples
+        fresh = self._short_time.frames(samples[low : (self.stop + count) * self.hop + self.lead_samples])
+        frames, held = np.concatenate([self._past, fresh * self._scale], axis=2), self._past.shape[2]
+        for first in range(held, held + count, self.batch_frames):
+            inverse = self._tracker.inverse(frames, first)
+            inverse = np.linalg.inv(self._short_time.covariance) if inverse is None else inverse
+            self._keep(inverse @ frames[:, :, first : first + self.batch_frames])
+            self._inverses.grow(1)[:] = inverse.ravel()
+        self._past = frames[:, :, max(0, held + count - self._tracker.past_frames) : held + count].copy()
+
+    def _expected(self, start: int, stop: int) -> Array:
+        inverses, index = self._refreshes(start, stop)
+        return np.asarray(np.tensordot(np.bincount(index).astype(float), inverses, 1))
+
+    def powers(self, start: int, stop: int, vectors: Array, pool: Array) -> tuple[Array, Array]:
+        (inverses, index), frames = self._refreshes(start, stop), self.frames(start, stop)
+        gains = np.stack([quadratic(vectors, inverse) for inverse in inverses], 2, dtype=np.float32)
+        beams = _beam_powers(vectors.conj(), frames) / gains.clip(1e-30)[:, :, index]
+        columns = frames.transpose(2, 0, 1)[..., np.newaxis].astype(complex)
+        covariances = loaded_inverse(inverses.reshape(-1, *inverses.shape[2:]).astype(complex))
+        mean = np.vecdot(columns, covariances.reshape(inverses.shape)[index] @ columns, axis=2).real
+        return np.tensordot(pool, beams, 1), pool @ mean[:, :, 0].T / self._shape[1]
