@@ -24,6 +24,7 @@ from pydantic import (
 )
 
 from faintwatch.errors import InputError
+from faintwatch.recordings.positions.matching import PositionsFile
 from faintwatch.recordings.utc import parse_zone
 from faintwatch.settings_file import read_toml
 from faintwatch.units import Time, parse_band, parse_sector, parse_speed, parse_time
@@ -220,7 +221,14 @@ class StreamSettings(_Table):
             "taps": self.taps,
             "max_delay_s": self.max_delay and self.max_delay.seconds(rate_hz),
             "subspace": self.subspace,
+            **self.geometry_options(),
         }
+
+    def geometry_options(self) -> dict[str, Any]:
+        """Those of them that directions need, as far as they are set. The file is read only when training."""
+        positions = self.positions and PositionsFile(self.positions, self.channels)
+        options = {"positions_m": positions, "speed_m_s": self.speed, "carrier_hz": self.carrier}
+        return {name: value for name, value in options.items() if value is not None}
 
     def detector_options(self, rate_hz: float) -> dict[str, Any]:
         """Keyword arguments for `faintwatch.Detector` and `faintwatch.scan`."""

@@ -26,6 +26,8 @@ _AS_IN_PYTHON = {
     "max_delay_s": "max_delay",
     "relearn_after_s": "relearn_after",
     "min_excess_db": "min_excess",
+    "speed_m_s": "speed",
+    "carrier_hz": "carrier",
     "span": "train",
 }
 """The names that `train` and `Detector` have for some of the options of `scan`."""
@@ -33,7 +35,16 @@ _FOR_SERVERS = {"model", "train_for", "silent_after", "clips", "clip_margin"}
 _SETTINGS = StreamSettings.model_fields.keys() - _FOR_SERVERS | {
     *("skip_start", "side_by_side", "iq", "timezone", "dataset", "max_training_bytes")
 }
-_FOR_ONE_RUN = {"train", "raw", "allow_truncated", "jobs", "scheduler", "config", "channel_names"}
+_FOR_ONE_RUN = {
+    "train",
+    "raw",
+    "allow_truncated",
+    "jobs",
+    "scheduler",
+    "config",
+    "channel_names",
+    "positions_m",
+}
 
 
 def analyse(source: object, model: Model | str | os.PathLike[str] | None = None, **options: Any) -> Result:
@@ -47,7 +58,7 @@ def analyse(source: object, model: Model | str | os.PathLike[str] | None = None,
     train, raw, truncated, config, names = (
         flags.pop(name, None) for name in ("train", "raw", "allow_truncated", "config", "channel_names")
     )
-    jobs, scheduler = flags.pop("jobs", None), flags.pop("scheduler", None)
+    jobs, scheduler, positions_m = (flags.pop(name, None) for name in ("jobs", "scheduler", "positions_m"))
     if isinstance(model, str | os.PathLike):
         flags["model"], model = model, None
     elif not (model is None or isinstance(model, Model)):
@@ -63,6 +74,8 @@ def analyse(source: object, model: Model | str | os.PathLike[str] | None = None,
         request = request_for(settings, raw, bool(truncated), model)
         recording = open_source(paths or source, request, channel_names=names)
         check_recording(recording, paths[0] if paths else "the input", settings, model, observer)
+        if positions_m is not None:
+            recording = replace(recording, positions_m=positions_m)
         scan = Scan(title_of(paths) if paths else "", train, True, jobs, scheduler)
         result = scan.run(recording, model, settings, observer)
     return replace(result, notes=tuple(map(as_keywords, result.notes)))

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from faintwatch.analysis.observer import Observer
 from faintwatch.analysis.result import Result, TimedEvent, TimedNotice
-from faintwatch.analysis.training import advise_longer_span, train_on, training_spans
+from faintwatch.analysis.training import advise_longer_span, placed, train_on, training_spans
 from faintwatch.detection import Detector
 from faintwatch.detection.updates import Notice
 from faintwatch.errors import InputError
@@ -49,7 +49,11 @@ class Scan:
     def run(
         self, recording: Recording, model: Model | None, settings: Settings, observer: Observer
     ) -> Result:
-        model, trained_on = (model, None) if model else self._train(recording, settings, observer)
+        model, trained_on = (
+            (placed(model, recording, settings, observer), None)
+            if model
+            else self._train(recording, settings, observer)
+        )
         overview = Overview(recording.n_samples) if self.with_overview and recording.n_samples else None
         options = settings.detector_options(recording.rate_hz)
         if cluster.check_choice(self.jobs, self.scheduler):

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 from faintwatch.analysis.observer import Observer
+from faintwatch.analysis.placing import geometry_options
 from faintwatch.errors import InputError
 from faintwatch.model import Model
 from faintwatch.offline.background import (
@@ -17,6 +18,7 @@ from faintwatch.offline.background import (
 from faintwatch.recordings.recording import Recording, Stored
 from faintwatch.settings import Settings
 from faintwatch.training import train
+from faintwatch.training.wiring import with_positions
 from faintwatch.units import duration
 
 _WORTH_MORE = 10
@@ -30,7 +32,10 @@ _FLAGS = {
     r"allow more": "--max-delay",
     r"^the band": "--band",
     r"^sources": "--sources",
-    r"leave it out": "--channels",
+    r"leave it out(?! with)": "--channels",
+    r"give a speed": "--speed",
+    r"give the carrier": "--carrier",
+    r"give the positions": "--positions",
 }
 """Training words its remedies for any caller. These are the options that carry them out."""
 
@@ -70,10 +75,13 @@ def train_on(recording: Recording, spans: list[Span], settings: Settings, observ
     check_memory(recording, spans, settings)
     excerpts = read_excerpts(recording, spans)
     with observer.progress("Training") as progress, _naming_flags():
+        options = settings.training_options(recording.rate_hz) | geometry_options(
+            recording, settings, observer
+        )
         model = train(
             excerpts.samples,
             recording.rate_hz,
-            **settings.training_options(recording.rate_hz),
+            **options,
             channel_names=recording.channel_names,
             progress=progress,
             sample_numbers=excerpts.sample_numbers,
@@ -87,6 +95,18 @@ def train_on(recording: Recording, spans: list[Span], settings: Settings, observ
     for message in model.notes:
         observer.note(message)
     return model
+
+
+def placed(model: Model, recording: Recording, settings: Settings, observer: Observer) -> Model:
+    """A given model, with the positions, speed or carrier that the settings have."""
+    if not settings.geometry_options() and recording.positions_m is None:
+        return model
+    with _naming_flags():
+        options = geometry_options(recording, settings, observer)
+        newer = with_positions(model, options.pop("positions_m", model.positions_m), **options)
+    for message in newer.notes[len(model.notes) :]:
+        observer.note(message)
+    return newer
 
 
 def advise_longer_span(

@@ -35,7 +35,9 @@ def _sectors(given: Iterable[tuple[float, float]], model: Model) -> tuple[tuple[
             f"ignore_from is {given!r}, expected pairs of different azimuths from 0 to 360, as in [(350, 20)]"
         ) from None
     if sectors and model.geometry is None:
-        raise InputError("ignoring a direction needs the sensors' positions, and the model has none")
+        raise InputError(
+            "ignoring a direction needs the sensors' positions, and the model has none; train it with them"
+        )
     return sectors
 
 

@@ -68,8 +68,10 @@ class Pipeline:
         self._size, self._shortest = self.layout.cell_samples, self.layout.window_cells[0]
         self.front = FrontEnd(model, self.channels.active)
         self._set_spread(model.tracking_spread or model.calibration.spread)
-        self.steered = model.geometry and SteeredSearch(
-            model.geometry, self.front, reporter, options.ignore_from
+        self.steered = (
+            SteeredSearch(model.geometry, self.front, reporter, options.ignore_from)
+            if model.geometry
+            else None
         )
         self.search: Search | None = None
         """None while the level is being measured."""
@@ -126,7 +128,7 @@ class Pipeline:
         front, search = self.front, self.search
         if search and search.now < search.reference.stop:
             stop = max(search.now + 1, due_clock - self._searched_before)
-            if onset := search.advance(stop, self._tracer, self.steered and self.steered.follow):
+            if onset := search.advance(stop, self._tracer, self.steered.follow if self.steered else None):
                 self._settle_onset(search, onset, may_wait=True)
             elif search.episodes.open and search.episodes.open[-1].checked == search.now:
                 self._look_for_lasting_fault(search, search.episodes.open[-1])

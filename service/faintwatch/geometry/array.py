@@ -3,7 +3,7 @@
 import math
 import numbers
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple
 
@@ -14,8 +14,11 @@ from faintwatch.errors import InputError
 from faintwatch.polymat.matrix import Array
 
 Wiring = Literal["ok", "reversed", "misplaced", "unused"]
-"""How a channel enters a direction: as it is, negated, or not at all. "unused" is a horizontal component, or a
-sensor of a very large array that is thinned out."""
+"""How a channel enters a direction: as it is, negated, or not at all. "unused" is a horizontal component, or
+a sensor of a very large array that is thinned out."""
+
+Positions = ArrayLike | Callable[[int, Sequence[str] | None], ArrayLike]
+"""Metres for each channel, or what gives them from the number of channels and their names."""
 
 LIGHT_M_S, SOUND_M_S = 299_792_458.0, 343.0
 MOST_SENSORS = 64
@@ -23,7 +26,7 @@ MOST_SENSORS = 64
 _AUDIO_RATE_HZ, _WIDEST_ROOM_M, _REGIONAL_M = 8000.0, 100.0, 3000.0
 _WIDEST_M = 2e6
 # Across an array narrower than this many wavelengths, no direction shows. One wider than that is a network.
-_LEAST_WAVELENGTHS, _MOST_WAVELENGTHS = 0.01, 5000.0
+_LEAST_WAVELENGTHS, _MOST_WAVELENGTHS = 0.04, 2500.0
 _SEED_CHANNEL = re.compile(r"[^.]*\.[^.]+\.[^.]*\.[A-Z]([A-Z])([A-Z0-9])")
 
 
@@ -133,17 +136,29 @@ def _check_size(geometry: Geometry, top_hz: float) -> None:
     if width_m > _WIDEST_M or not _LEAST_WAVELENGTHS < width_m / wavelength_m < _MOST_WAVELENGTHS:
         raise InputError(
             f"the positions span {width_m:.3g} m, where the shortest wave is {wavelength_m:.3g} m long "
-            f"({geometry.speed_m_s[0]:.6g} m/s at {top_hz:.6g} Hz), which cannot be right; positions must be in "
+            f"({geometry.speed_m_s[0]:.6g} m/s at {top_hz:.6g} Hz), which cannot be right; positions must "
+            f"be in "
             "metres, not degrees, kilometres or millimetres, and the speed in m/s"
         )
 
 
 def make_geometry(
-    positions_m: ArrayLike, speed_m_s: object, carrier_hz: float | None, data: Input
-) -> tuple[Geometry, list[str]]:
-    """The checked geometry, and notes on what was assumed. Raises InputError."""
+    positions_m: Positions | None, speed_m_s: object, carrier_hz: float | None, data: Input
+) -> tuple[Geometry | None, list[str]]:
+    """The checked geometry, if there are positions, and notes on what was assumed. Raises InputError."""
     channels, rate_hz, band_hz, is_complex, names = data
-    positions, notes = _checked_positions(positions_m, channels), []
+    if positions_m is None:
+        if speed_m_s is not None or carrier_hz is not None:
+            raise InputError(
+                "a speed or a carrier is of use only with the sensors' positions; give the positions too"
+            )
+        return None, []
+    given = positions_m(channels, names) if callable(positions_m) else positions_m
+    positions, notes = _checked_positions(given, channels), []
+    if carrier_hz is not None and not (
+        isinstance(carrier_hz, numbers.Real) and 0 < float(carrier_hz) < math.inf
+    ):
+        raise InputError(f"carrier_hz is {carrier_hz!r}, expected a frequency above zero")
     if is_complex and carrier_hz is None:
         raise InputError(
             "directions from complex samples need the frequency that was tuned to; give the carrier"
@@ -155,12 +170,17 @@ def make_geometry(
     elif usual := usual_speed(positions, rate_hz, is_complex, names):
         speed, waves = usual
         span = " to ".join(f"{each:g}" for each in dict.fromkeys(speed))
-        notes += [] if is_complex else [f"Directions assume {waves}, at {span} m/s; give a speed for others."]
+        notes += (
+            []
+            if is_complex
+            else [f"Directions assume {waves}, at {span} m/s; give another speed if they are not."]
+        )
     else:
         raise InputError(
-            "directions need the speed of the waves, which this kind of data does not tell; give a speed, such "
+            "directions need the speed of the waves, which this kind of data does not tell; give a speed, "
+            "such "
             "as 343 m/s in air, 1500 in water, or a range of apparent speeds"
         )
-    geometry = Geometry(positions, speed, carrier_hz or 0.0, _initial_wiring(positions, names))
+    geometry = Geometry(positions, speed, float(carrier_hz or 0), _initial_wiring(positions, names))
     _check_size(geometry, abs(geometry.carrier_hz + band_hz[1]))
     return geometry, notes

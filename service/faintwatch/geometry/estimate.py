@@ -18,15 +18,17 @@ from faintwatch.geometry.steering import Waves
 from faintwatch.polymat.matrix import Array
 
 _MOST_TABLE_VALUES, _PEAKS = 1 << 20, 5
-# Frames overlap by half, and so do their bins, so a sum over them varies this much more than their number says.
+# Frames overlap by half, and so do their bins, so a sum over them varies this much more than their number
+# says.
 OVERLAP = 2.0
 _LEAST_WEIGHT = 0.1
-# What no plane wave explains is alike over many frequencies, and counts as this many independent errors at most.
+# What no plane wave explains is alike over many frequencies, and counts as this many independent errors at
+# most.
 _MOST_MISFITS = 3.0
-# In log-likelihood: a second peak this near the best makes it ambiguous, and the best must stand this far above
-# what chance gives.
+# In log-likelihood: a second peak this near the best makes it ambiguous, and the best must stand this far
+# above what chance gives.
 _RIVAL, _STANDS_OUT = 2.0, 1.0
-_NINETY, _WIDEST_DEG, _WIDEST_ELEVATION_DEG, _WIDEST_SPEED = 1.645, 45.0, 20.0, 0.5
+_NINETY, _WIDEST_DEG, _WIDEST_ELEVATION_DEG, _WIDEST_SPEED = 1.645, 35.0, 20.0, 0.5
 _ZOOM = np.stack(np.meshgrid(*[np.linspace(-1, 1, 5)] * 2, indexing="ij"), -1).reshape(-1, 2)
 _FINE = np.stack(np.meshgrid(*[np.linspace(-1, 1, 13)] * 2, indexing="ij"), -1).reshape(-1, 2)
 
@@ -104,7 +106,7 @@ class Estimator:
     def fit(self, evidence: Evidence, peaks: int = _PEAKS) -> Fit:
         angles, step, vectors = self.grid
         weights = self._weights(evidence)
-        values, chosen = weights @ evidence.power(vectors), []
+        values, chosen = weights @ evidence.power(vectors), list[int]()
         slowness = self.waves.slowness(angles) * self.waves.slowest_m_s
         while len(chosen) < peaks and values.max() > -np.inf:
             chosen.append(int(values.argmax()))
@@ -123,7 +125,8 @@ class Estimator:
         )
 
     def _scatter(self, evidence: Evidence, fit: Fit) -> tuple[float, float, float]:
-        """The sum's units for one of log-likelihood, from noise and from one misfit; and the misfits' number."""
+        """The sum's units for one of log-likelihood, from noise and from one misfit; and the misfits'
+        number."""
         dimensions, signal = evidence.dimensions, (fit.power - 1).clip(0)
         rest = ((dimensions * evidence.level - fit.power) / (dimensions - 1)).clip(0)
         # A bin's say in the direction grows with the square of its frequency.
@@ -132,7 +135,8 @@ class Estimator:
         noise = (lever * fit.weights) @ (signal + 1) / (lever @ signal + 1e-300) * overlap / evidence.frames
         held = fit.weights * signal + 1e-300
         bins = held.sum() ** 2 / (held @ held)
-        # Part of a wave misses the frame on the outer sensors, which looks like a misfit but moves no direction.
+        # Part of a wave misses the frame on the outer sensors, which looks like a misfit but moves no
+        # direction.
         delay_s = float(np.std(self.waves.leads_s(fit.angles[:1])))
         spilled = (math.pi * delay_s / self._frame_s) ** 2 * held.sum() / (dimensions.mean() - 1)
         chance = math.sqrt(fit.weights**2 @ (overlap / evidence.frames / (dimensions - 1)))
@@ -164,8 +168,10 @@ class Estimator:
         unit = noise + misfit / misfits
         # Against a wave from nowhere in particular, whose power would be the mean in all directions.
         above = (fit.values[0] - fit.weights @ evidence.level) / unit
-        if not above > math.log(len(self.grid[0])) / 2 + _STANDS_OUT:
-            return Direction(direction_note=NO_PLANE_WAVE if misfit / misfits > noise else TOO_FAINT)
+        unknown = Direction(direction_note=NO_PLANE_WAVE if misfit / misfits > noise / 2 else TOO_FAINT)
+        chance = math.log(len(self.grid[0]))
+        if not above > chance / 2 + _STANDS_OUT:
+            return unknown
         angles, probability = self._posterior(evidence, fit, noise + misfit / min(misfits, _MOST_MISFITS))
         azimuth, error = _mean_and_error(np.degrees(angles[:, 0]), probability)
         elevation_deg, speed_m_s = self._tilt(angles[:, 1], probability, float(fit.angles[0, 1]))
@@ -178,11 +184,14 @@ class Estimator:
         if self.waves.is_line:
             return Direction(direction_note=self._line_note(fit.angles[0]))
         if error > _WIDEST_DEG:
-            is_steep = math.cos(fit.angles[0, 1]) < 0.3 and (elevation_deg or speed_m_s)
-            note = (
-                "from too near the vertical" if is_steep else NO_PLANE_WAVE if misfit > noise else TOO_FAINT
+            is_steep = math.cos(fit.angles[0, 1]) < 0.3 and above > chance + 2 * _RIVAL
+            return (
+                Direction(None, None, elevation_deg, None, "from too near the vertical")
+                if is_steep
+                else unknown
             )
-            return Direction(None, None, elevation_deg if is_steep else None, None, note)
+        if rivals and above < chance + 2 * _RIVAL:
+            return unknown
         if rivals:
             return Direction(direction_note=f"ambiguous: {azimuth % 360:.0f} or {rivals[0]:.0f} degrees")
         return Direction(round(azimuth, 2) % 360, max(0.01, round(error, 2)), elevation_deg, speed_m_s)

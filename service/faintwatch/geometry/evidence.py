@@ -1,8 +1,8 @@
 """What a span of whitened frames says about waves: two small matrices for each frequency.
 
 A frame z has been turned into u = R^-1 z, where R is the background's covariance. The power that a plane wave
-with the steering vector a would explain is then |a^H u|^2 / (a^H R^-1 a), the adaptive matched filter. It is 1
-on the background, however loud the interferers in other directions are.
+with the steering vector a would explain is then |a^H u|^2 / (a^H R^-1 a), the adaptive matched filter. It is
+1 on the background, however loud the interferers in other directions are.
 """
 
 from dataclasses import dataclass

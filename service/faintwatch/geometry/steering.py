@@ -57,7 +57,7 @@ class Waves:
         """(n, 3), for `angles`, (n, 2): azimuth and tilt in radians."""
         azimuth, tilt = angles.T
         level = np.cos(tilt)
-        return (
+        return np.asarray(
             np.stack([level * np.sin(azimuth), level * np.cos(azimuth), np.sin(tilt)], 1) / self.slowest_m_s
         )
 

@@ -24,7 +24,7 @@ _CLOSE_WAVELENGTHS, _COHERENT, _LEAST_BINS = 0.15, 0.6, 2
 
 MESSAGES: dict[Wiring, str] = {
     "reversed": "its polarity is reversed against the other sensors; directions now allow for that",
-    "misplaced": "its delays do not fit its position (a wrong position, or swapped cables); left out of directions",
+    "misplaced": "its delays do not fit its position (is a cable swapped?); directions now leave it out",
     "ok": "its polarity agrees with the other sensors again",
 }
 
@@ -116,8 +116,8 @@ def check_wiring(estimator: Estimator, evidence: Evidence, fit: Fit) -> Miswirin
 def reversed_neighbours(positions_m: Array, covariance: Array, wavelengths_m: Array) -> tuple[int, ...]:
     """The sensors that move against their neighbours at the longest waves of a background.
 
-    `covariance` is (n_bins, M, M), at the shortest `wavelengths_m` that each bin can have. This needs no single
-    plane wave, as any mixture of long waves is alike on sensors that stand close together.
+    `covariance` is (n_bins, M, M), at the shortest `wavelengths_m` that each bin can have. This needs no
+    single plane wave, as any mixture of long waves is alike on sensors that stand close together.
     """
     distances = np.linalg.norm(positions_m[:, np.newaxis] - positions_m, axis=2)
     scale = np.sqrt(np.diagonal(covariance, 0, 1, 2).real)

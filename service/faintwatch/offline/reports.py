@@ -23,6 +23,7 @@ CSV_COLUMNS = (
     *("seq", "start_s", "stop_s", "time", "excess_db", "window_s", "band_low_hz", "band_high_hz"),
     *("signature", "start_sample", "stop_sample", "peak_sample", "id", "model", "channel_names"),
     *("chance_per_hour", "file", "file_offset_s"),
+    *("azimuth_deg", "azimuth_error_deg", "elevation_deg", "speed_m_s", "direction_note", "ignored"),
 )
 _CLIP_BYTES = 16 * 2**20
 
@@ -67,7 +68,9 @@ def write_labels(path: Path, reports: Sequence[Report]) -> None:
     with replacing(path) as draft, draft.open("w", encoding="utf-8") as file:
         for each in reports:
             level = "" if each["excess_db"] is None else f" {each['excess_db']:+.1f} dB"
-            text = " ".join(f"{each['signature'] or 'event'} {each['seq']}{level}".split())
+            side = "" if each["azimuth_deg"] is None else f" from {each['azimuth_deg']:.0f}"
+            side += " (ignored)" * each["ignored"]
+            text = " ".join(f"{each['signature'] or 'event'} {each['seq']}{level}{side}".split())
             file.write(f"{each['start_s']:.6f}\t{each['stop_s']:.6f}\t{text}\n")
 
 

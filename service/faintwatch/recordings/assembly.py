@@ -58,6 +58,12 @@ def assemble(parts: Sequence[Part], request: Request, found: Survey) -> Stored:
     channels = len(picked_names or picked)
     if absent := sorted(set(range(channels)) - {channel for lane in lanes for channel in lane.channels}):
         lanes.append(Lane([], range(len(absent)), absent))
+    located = {
+        channel: track.parts[0].coordinates
+        for track, pairs in zip(tracks, picks.values(), strict=True)
+        for _, channel in pairs
+    }
+    coordinates = tuple(filter(None, map(located.get, range(channels))))
     return Stored(
         rate_hz=rate_hz,
         channels=channels,
@@ -69,6 +75,8 @@ def assemble(parts: Sequence[Part], request: Request, found: Survey) -> Stored:
         notes=tuple(found.notes),
         files=tuple(found.files),
         retunes=retunes(runs),
+        carrier_hz=next((part.tunings[0][1] for part in parts if part.tunings), None),
+        coordinates=coordinates if len(coordinates) == channels else None,
         lanes=lanes,
     )
 

@@ -59,6 +59,8 @@ class Part:
     """Pairs of the stored sample that follows a gap, and how many samples are missing before it."""
     tunings: tuple[tuple[int, float], ...] = ()
     """Pairs of a stored sample and the frequency that the receiver was tuned to from there on, in order."""
+    coordinates: tuple[float, float, float] | None = None
+    """The sensor's latitude, longitude and elevation."""
     count: Count | None = None
     file_offset: int = 0
     """How many samples into its file the part begins, if the file holds several parts of a channel."""

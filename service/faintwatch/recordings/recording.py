@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from faintwatch.errors import InputError
 from faintwatch.recordings.parts import Samples
@@ -40,6 +41,12 @@ class Recording(ABC):
     files: tuple[Path, ...] = ()
     retunes: tuple[int, ...] = ()
     """The samples at which the input declares that the receiver was tuned to another frequency."""
+    carrier_hz: float | None = None
+    """The frequency that the input declares it was first tuned to."""
+    coordinates: tuple[tuple[float, float, float], ...] | None = None
+    """Each channel's latitude, longitude and elevation, if the input has them all."""
+    positions_m: ArrayLike | None = None
+    """Each channel's position, where a program has given those with the samples."""
 
     @abstractmethod
     def read(self, start: int, stop: int) -> Samples:

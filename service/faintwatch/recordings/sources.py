@@ -141,6 +141,12 @@ def open_source(source: object, request: Request, channel_names: Sequence[str] |
     view = {each.name: getattr(source, each.name) for each in fields(Stored)} | {
         name: getattr(picked, name) for name in ("rate_hz", "channels", "channel_names", "notes")
     }
+    if source.coordinates and source.channel_names:
+        located = dict(zip(source.channel_names, source.coordinates, strict=True))
+        kept = tuple(located[name] for name in picked.channel_names or () if name in located)
+        view["coordinates"] = kept if len(kept) == picked.channels else None
+    elif request.channels:
+        view["coordinates"] = None
     return _Picked(**view, picked=picked)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from faintwatch.columns import is_dataframe, sort_columns
 from faintwatch.design.recipe import Subspace
 from faintwatch.errors import InputError
-from faintwatch.geometry.array import Input, make_geometry
+from faintwatch.geometry.array import Input, Positions, make_geometry
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import whole_number
 from faintwatch.statistic.layout import plan_layout
@@ -21,7 +21,7 @@ from faintwatch.training.fitting import fit
 from faintwatch.training.missing import find_missing, flat_run_samples
 from faintwatch.training.notes import write_notes
 from faintwatch.training.tuning import Wishes, longest_lead
-from faintwatch.training.wiring import check_array
+from faintwatch.training.wiring import with_geometry
 
 # A gap spoils this many shortest windows on each side, as far as the choice of channels is concerned.
 GAP_MARGIN_WINDOWS = 2
@@ -41,7 +41,7 @@ def train(
     subspace: Subspace = "procrustes",
     progress: Callable[[float], None] | None = None,
     sample_numbers: ArrayLike | None = None,
-    positions_m: ArrayLike | None = None,
+    positions_m: Positions | None = None,
     speed_m_s: float | tuple[float, float] | None = None,
     carrier_hz: float | None = None,
 ) -> Model:
@@ -56,8 +56,9 @@ def train(
     found. `progress` is called with the fraction done. `sample_numbers`, (n_samples,), says where each row
     lies in its recording, for the times in the notes.
 
-    With `positions_m`, (n_channels, 2 or 3) in metres east, north and up, events get a direction. `speed_m_s` is
-    the speed of the waves, or their lowest and highest apparent speed. Complex samples also need `carrier_hz`.
+    With `positions_m`, (n_channels, 2 or 3) in metres east, north and up, events get a direction. `speed_m_s`
+    is the speed of the waves, or their lowest and highest apparent speed. Complex samples also need
+    `carrier_hz`.
 
     Raises InputError for samples or settings that cannot work. Lesser concerns go in `Model.notes`.
     """
@@ -83,14 +84,8 @@ def train(
 
     band = checks.choose_band(band_hz, rate_hz, is_complex)
 
-    geometry, assumed = None, list[str]()
-    if positions_m is not None:
-        carrier_hz = None if carrier_hz is None else checks.positive("carrier_hz", carrier_hz)
-        geometry, assumed = make_geometry(
-            positions_m, speed_m_s, carrier_hz, Input(channels, rate_hz, band, is_complex, names)
-        )
-    elif speed_m_s is not None or carrier_hz is not None:
-        raise InputError("a speed or a carrier is of use only with the sensors' positions; give those too")
+    data = Input(channels, rate_hz, band, is_complex, names)
+    geometry, assumed = make_geometry(positions_m, speed_m_s, carrier_hz, data)
 
     def windows_for(count: int, which: str) -> tuple[float, ...]:
         longest_s = checks.longest_default_window_s(count, rate_hz, max_delay_s)
@@ -112,19 +107,14 @@ def train(
         layout = plan_layout(rate_hz, is_complex, band, windows)
         longest_lead(layout, wishes.flat_run_samples, max_delay_s)
         fitted = fit(samples, screened, layout, wishes, (), progress or (lambda _: None))
-        notes, model = (
-            write_notes(fitted, screened, numbers, names),
-            replace(fitted.model, channel_names=names),
-        )
-        if geometry:
-            geometry, found = check_array(model, geometry)
-            notes = (*notes, *assumed, *found)
+        notes = write_notes(fitted, screened, numbers, names)
     if progress:
         progress(1.0)
-    return replace(
-        model,
+    model = replace(
+        fitted.model,
         has_zero_rows=has_zero_rows,
-        geometry=geometry,
+        channel_names=names,
         false_alarms_per_hour=false_alarms_per_hour,
-        notes=notes,
+        notes=(*notes, *assumed),
     )
+    return with_geometry(model, geometry) if geometry else model

@@ -12,7 +12,8 @@ from faintwatch.geometry.estimate import OVERLAP, Estimator
 from faintwatch.geometry.evidence import Evidence
 from faintwatch.polymat.matrix import Array
 
-# An arrival goes on while its beam is this many standard deviations up, or this share of its peak if that is more.
+# An arrival goes on while its beam is this many standard deviations up, or this share of its peak if that is
+# more.
 _HOLD_DEVIATIONS, _HOLD_SHARE = 3.0, 0.02
 # A wave from a new side must come to this many times the threshold, as it is set against few frames.
 _NEW_SIDE_SCORE = 1.5

@@ -1,9 +1,9 @@
 """The steered tests: each window, in a few parts of the band, for each of a grid of plane waves.
 
 A test's value is the beam's power over the mean power in all directions, in the window and the two before it.
-Gusts and swells raise both, and so hardly move it. Each beam is also divided by its own long level, which takes
-out whatever steady source the model does not know. On noise the value has a gamma distribution, whose variance
-is measured as the stream goes.
+Gusts and swells raise both, and so hardly move it. Each beam is also divided by its own long level, which
+takes out whatever steady source the model does not know. On noise the value has a gamma distribution, whose
+variance is measured as the stream goes.
 """
 
 import math
@@ -30,6 +30,7 @@ _LEAST_SUPPORT = 4
 _INDEPENDENT = 0.7
 # The window's own power in the other directions takes over as the reference from this share on.
 _OWN_REST = 0.8
+_LIMIT_DEVIATIONS, _SPECTRUM_SHARE = 3.0, 0.3
 # In windows: the weight of what is expected of the variance, and how far back its measurement reaches.
 _PRIOR_WINDOWS, _VARIANCE_WINDOWS = 4, 500
 
@@ -69,7 +70,8 @@ class Beams:
         for row, (low, high) in zip(self._pool, self.groups, strict=True):
             row[low:high] = 1 / (high - low)
         frames, widths = np.array(self.window_frames)[:, np.newaxis], np.diff(self.groups)[:, 0]
-        # Neighbours in frequency share a quarter of their power, and in time a tenth. At the edges there are none.
+        # Neighbours in frequency share a quarter of their power, and in time a tenth. At the edges there are
+        # none.
         self._theory = (
             (1 + 0.5 * (1 - 1 / widths)) * (1 + (OVERLAP / 1.5 - 1) * (1 - 1 / frames)) / frames / widths
         )
@@ -80,6 +82,7 @@ class Beams:
         self._strides = tuple(max(1, each // 6) for each in self.window_frames)
         self.tick_frames = max(self.window_frames[-1], _TICK_WINDOWS * self.window_frames[0])
         self._squares, self._counts = np.zeros(self._theory.shape), np.zeros((len(frames), 1))
+        self._limit, self._spectrum = 1 + _LIMIT_DEVIATIONS / math.sqrt(self._channels), np.ones(bins)
         self.forget_level()
         self.restart(0)
 
@@ -88,7 +91,7 @@ class Beams:
         self._open_tick()
 
     def _open_tick(self) -> None:
-        self._tick_sum, self._tick_mean = np.zeros(self._level.shape), np.zeros(len(self.groups))
+        self._tick_sum, self._tick_mean = np.zeros(self._level.shape), np.zeros(sum(self._pool.shape))
         self._tick_count = 0
         self._tick_squares, self._tick_counts = np.zeros(self._squares.shape), np.zeros(self._counts.shape)
 
@@ -96,7 +99,8 @@ class Beams:
         """Go on from frame `now`, with windows that reach no further back. The levels stay."""
         self.now = now
         self._powers = History(self._level.size, np.float32, now, "F")
-        self._means = History(len(self.groups), np.float64, now, "F")
+        self._means = History(sum(self._pool.shape), np.float64, now, "F")
+        """The mean power in all directions: in each group, and then in each bin."""
 
     @property
     def variance(self) -> Array:
@@ -151,9 +155,7 @@ class Beams:
         start = self.now
         stop = min(stop, start + self.tick_frames - self._tick_count)
         if self._powers.stop < stop:
-            beams, means = self._whitening.powers(self._powers.stop, stop, self.vectors, self._pool)
-            self._powers.grow(means.shape[1]).T[:] = beams.reshape(self._level.size, -1).clip(None, 1e30)
-            self._means.grow(means.shape[1]).T[:] = means
+            self._form_beams(self._powers.stop, stop)
         values, crossings, thresholds = self._values(start, stop), [], self._rises(per_hour)
         for window, (ends, each) in enumerate(values):
             scores = (each.max(axis=1, initial=0) - 1) / thresholds[window][:, np.newaxis]
@@ -172,10 +174,24 @@ class Beams:
         self._means.forget(self.now - (1 + REFERENCE_WINDOWS) * self.window_frames[-1])
         return found
 
+    def _form_beams(self, start: int, stop: int) -> None:
+        # A few loud cells would leave a sum as uncertain as one cell is, so none counts for more than a
+        # limit.
+        means = self._whitening.mean_powers(start, stop) + 1e-30
+        weights = 1 / np.maximum(self._spectrum[:, np.newaxis], means / self._limit)
+        beams = np.tensordot(self._pool, self._whitening.beam_powers(start, stop, self.vectors, weights), 1)
+        self._powers.grow(stop - start).T[:] = beams.reshape(self._level.size, -1)
+        self._means.grow(stop - start).T[:] = np.concatenate(
+            [self._pool @ (means * weights), means * weights]
+        )
+
     def _values(self, start: int, stop: int) -> list[tuple[range, Array]]:
         """For each window, the ends of its evaluations, and their values, (n_groups, n_beams, n)."""
         first, oldest = max(self._powers.start, start - self.window_frames[-1] + 1), self._means.start
-        sums, means = running_sums(self._powers[first:stop].T), running_sums(self._means[oldest:stop].T)
+        sums, means = (
+            running_sums(self._powers[first:stop].T),
+            running_sums(self._means[oldest:stop].T[: len(self.groups)]),
+        )
         results = []
         for frames, stride in zip(self.window_frames, self._strides, strict=True):
             low = max(start + 1, first + frames)
@@ -194,12 +210,8 @@ class Beams:
         return results
 
     def _learn(self, start: int, values: list[tuple[range, Array]]) -> None:
-        means = self._means[start : self.now].T[:, np.newaxis] + 1e-30
-        # Each frame counts alike, so that a loud moment does not set the level.
-        weights = 1 / np.maximum(means, 1)
-        powers = self._powers[start : self.now].T.reshape(*self._level.shape, -1)
-        self._tick_sum += (powers @ weights.swapaxes(1, 2))[:, :, 0]
-        self._tick_mean += (means * weights).sum(axis=(1, 2))
+        self._tick_sum += self._powers[start : self.now].sum(axis=0).reshape(self._level.shape)
+        self._tick_mean += self._means[start : self.now].sum(axis=0)
         self._tick_count += self.now - start
         for window, (ends, each) in enumerate(values):
             count, frames = len(range(ends.start, self.now + 1, ends.step)), self.window_frames[window]
@@ -210,7 +222,10 @@ class Beams:
                 self._tick_counts[window] += count * ends.step / frames
         if self._tick_count >= self.tick_frames:
             self._support = min(self._support + self._tick_count, _TICKS * self.tick_frames)
-            level = self._tick_sum / self._tick_mean[:, np.newaxis] + 1e-9
+            level = self._tick_sum / self._tick_mean[: len(self.groups), np.newaxis] + 1e-9
+            self._spectrum *= (self._tick_mean[len(self.groups) :] / self._tick_count) ** max(
+                _SPECTRUM_SHARE, self._tick_count / self._support
+            )
             self._level += (self._tick_count / self._support * (level - self._level)).astype(np.float32)
             kept = 1 - self._tick_counts / _VARIANCE_WINDOWS
             self._squares, self._counts = (

@@ -11,7 +11,8 @@ from faintwatch.geometry.wiring import Miswiring, check_wiring
 
 Sector = tuple[float, float]
 
-# Two waves are different ones from this many degrees apart, and from this many radians of phase on the sensors.
+# Two waves are different ones from this many degrees apart, and from this many radians of phase on the
+# sensors.
 _OTHER_DEG, _OTHER_RADIANS = 20.0, 1.2
 # A wave that shows only once another has been taken out must explain this share of what is left.
 _BEHIND_SHARE, _BEHIND_RISE = 0.6, 2.0

@@ -34,7 +34,8 @@ from faintwatch.threads import one_thread
 
 _KEPT_ARRAYS = 4
 _PAST_WINDOWS, _KEPT_WINDOWS = 8, 32
-# An arrival ends after this many windows without its beam, and is taken as the background after this many ticks.
+# An arrival ends after this many windows without its beam, and is taken as the background after this many
+# ticks.
 _HOLDOFF_WINDOWS, _LONGEST_TICKS = 2, 16
 # A blind onset that scores under this, and lies within an arrival that has ended, is that arrival again.
 _ECHO_SCORE = 3.0
@@ -69,7 +70,8 @@ class SteeredSearch:
         self._has_ended = False
         """Whether `_since` is the end of an event, and not the start of the frames."""
         self._now = self._due = self._since = self._given = 0
-        """Frames: searched so far; the next decision; the last onset or end; and the last that an event took."""
+        """Frames: searched so far; the next decision; the last onset or end; and the last that an event
+        took."""
 
     def _tune(self, running: Filter) -> Tuned | None:
         model, channels = running.model, self._geometry.usable(running.active)

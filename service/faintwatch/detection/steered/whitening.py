@@ -70,21 +70,18 @@ class Whitening(ABC):
     def _expected(self, start: int, stop: int) -> Array: ...
 
     @abstractmethod
-    def powers(self, start: int, stop: int, vectors: Array, pool: Array) -> tuple[Array, Array]:
-        """That of each beam, (n_parts, n_beams, n_frames), and the mean in all directions, (n_parts,
-        n_frames).
+    def mean_powers(self, start: int, stop: int) -> Array:
+        """(n_bins, n_frames): the mean in all directions, against the background's."""
 
-        `vectors` is (n_bins, n_beams, M), and `pool`, (n_parts, n_bins), averages the bins.
-        """
+    @abstractmethod
+    def beam_powers(self, start: int, stop: int, vectors: Array, weights: Array) -> Array:
+        """(n_bins, n_beams, n_frames), for `vectors`, (n_bins, n_beams, M), times `weights`, (n_bins,
+        n_frames)."""
 
-
-def _beam_powers(conjugates: Array, frames: Array) -> Array:
-    beams = conjugates @ np.ascontiguousarray(frames)
-    return np.asarray(beams.real**2 + beams.imag**2)
-
-
-def _mean_power(frames: Array, inverse: Array) -> Array:
-    return np.asarray(np.vecdot(frames, inverse @ frames, axis=1).real)
+    def _beams(self, start: int, stop: int, conjugates: Array, weights: Array) -> Array:
+        scales = np.sqrt(weights).astype(np.float32)[:, np.newaxis]
+        beams = conjugates @ np.ascontiguousarray(self.frames(start, stop) * scales)
+        return np.asarray(np.square(beams.real) + np.square(beams.imag))
 
 
 class FixedWhitening(Whitening):
@@ -106,13 +103,15 @@ class FixedWhitening(Whitening):
     def _expected(self, start: int, stop: int) -> Array:
         return np.asarray((stop - start) * self._filter.covariance)
 
-    def powers(self, start: int, stop: int, vectors: Array, pool: Array) -> tuple[Array, Array]:
+    def mean_powers(self, start: int, stop: int) -> Array:
+        frames = self.frames(start, stop)
+        return np.asarray((frames.conj() * (self._inverse @ frames)).real.sum(axis=1))
+
+    def beam_powers(self, start: int, stop: int, vectors: Array, weights: Array) -> Array:
         if self._conjugates is None:
             gains = np.sqrt(quadratic(vectors, self._filter.covariance).clip(1e-30))
             self._conjugates = (vectors.conj() / gains[:, :, np.newaxis]).astype(np.complex64)
-        frames = self.frames(start, stop)
-        beams = np.tensordot(pool, _beam_powers(self._conjugates, frames), 1)
-        return beams, pool @ _mean_power(frames, self._inverse)
+        return self._beams(start, stop, self._conjugates, weights)
 
 
 class TrackedWhitening(Whitening):
@@ -167,11 +166,14 @@ class TrackedWhitening(Whitening):
         inverses, index = self._refreshes(start, stop)
         return np.asarray(np.tensordot(np.bincount(index).astype(float), inverses, 1))
 
-    def powers(self, start: int, stop: int, vectors: Array, pool: Array) -> tuple[Array, Array]:
-        (inverses, index), frames = self._refreshes(start, stop), self.frames(start, stop)
-        gains = np.stack([quadratic(vectors, inverse) for inverse in inverses], 2, dtype=np.float32)
-        beams = _beam_powers(vectors.conj(), frames) / gains.clip(1e-30)[:, :, index]
-        columns = frames.transpose(2, 0, 1)[..., np.newaxis].astype(complex)
+    def mean_powers(self, start: int, stop: int) -> Array:
+        inverses, index = self._refreshes(start, stop)
+        columns = self.frames(start, stop).transpose(2, 0, 1)[..., np.newaxis].astype(complex)
         covariances = loaded_inverse(inverses.reshape(-1, *inverses.shape[2:]).astype(complex))
-        mean = np.vecdot(columns, covariances.reshape(inverses.shape)[index] @ columns, axis=2).real
-        return np.tensordot(pool, beams, 1), pool @ mean[:, :, 0].T / self._shape[1]
+        products = columns.conj() * (covariances.reshape(inverses.shape)[index] @ columns)
+        return np.asarray(products.real.mean(axis=(2, 3)).T)
+
+    def beam_powers(self, start: int, stop: int, vectors: Array, weights: Array) -> Array:
+        inverses, index = self._refreshes(start, stop)
+        gains = np.stack([quadratic(vectors, inverse) for inverse in inverses], 2, dtype=np.float32)
+        return np.asarray(self._beams(start, stop, vectors.conj(), weights) / gains.clip(1e-30)[:, :, index])

@@ -2,6 +2,7 @@
 
 import math
 import struct
+from dataclasses import replace
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -12,7 +13,7 @@ from faintwatch.recordings.formats.raw import Encoding, Rows, read_bytes
 from faintwatch.recordings.parts import Count, Part, Start, Survey
 from faintwatch.recordings.utc import to_ns
 
-_HEADER_BYTES = 632
+_HEADER_BYTES, _STATION_OFFSET = 632, 124
 _UNDEFINED = -12345
 _TIME_SERIES = 1
 _NAME_OFFSETS = (608, 440, 464, 600)
@@ -55,7 +56,17 @@ def survey(path: Path, found: Survey) -> list[Part]:
     start, rate_hz = _start(reference, begin_s), _rate_hz(period_s)
     count = None if start else Count(begin_s * rate_hz)
     names = (name,) if name else None
-    return [Part(path, n_samples, 1, encoding.dtype, rows, rate_hz, names, name, start, count=count)]
+    part = Part(path, n_samples, 1, encoding.dtype, rows, rate_hz, names, name, start, count=count)
+    return [
+        replace(part, coordinates=coordinates_of(*struct.unpack_from(f"{order}3f", head, _STATION_OFFSET)))
+    ]
+
+
+def coordinates_of(latitude: float, longitude: float, elevation: float) -> tuple[float, float, float] | None:
+    """From the headers STLA, STLO and STEL. None if they are not set."""
+    if not (abs(latitude) <= 90 and abs(longitude) <= 360):
+        return None
+    return latitude, longitude, elevation if abs(elevation) < abs(_UNDEFINED) else 0.0
 
 
 def _rate_hz(period_s: float) -> float:

@@ -1,0 +1,1 @@
+"""Files that say where the sensors stand, and matching their rows to channels."""
