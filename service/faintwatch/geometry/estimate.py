@@ -172,9 +172,11 @@ class Estimator:
         chance = math.log(len(self.grid[0]))
         if not above > chance / 2 + _STANDS_OUT:
             return unknown
-        angles, probability = self._posterior(evidence, fit, noise + misfit / min(misfits, _MOST_MISFITS))
-        azimuth, error = _mean_and_error(np.degrees(angles[:, 0]), probability)
-        elevation_deg, speed_m_s = self._tilt(angles[:, 1], probability, float(fit.angles[0, 1]))
+        angles, probability = self._posterior(evidence, fit, unit)
+        # Echoes bend the peak alike over many frequencies, so it is less sure than its width says.
+        widen = math.sqrt((noise + misfit / min(misfits, _MOST_MISFITS)) / unit)
+        azimuth, error = _mean_and_error(np.degrees(angles[:, 0]), probability, widen)
+        elevation_deg, speed_m_s = self._tilt(angles[:, 1], probability, widen, float(fit.angles[0, 1]))
         rivals = [
             math.degrees(other) % 360
             for other, value in zip(fit.angles[1:, 0], fit.values[1:], strict=True)
@@ -207,21 +209,23 @@ class Estimator:
         )
         return f"ambiguous: {first} or {second} degrees, as the sensors stand in a line"
 
-    def _tilt(self, tilts: Array, probability: Array, best: float) -> tuple[float | None, float | None]:
+    def _tilt(
+        self, tilts: Array, probability: Array, widen: float, best: float
+    ) -> tuple[float | None, float | None]:
         """The elevation and the apparent speed, each if it is known well enough."""
-        level, level_error = _mean_and_error(np.cos(tilts), probability)
+        level, level_error = _mean_and_error(np.cos(tilts), probability, widen)
         speed = (
             float(f"{self.waves.slowest_m_s / level:.4g}") if level_error < _WIDEST_SPEED * level else None
         )
         if not self.waves.has_elevation:
             # At an end of the range that was given, the true speed may lie anywhere beyond it.
             return None, speed if self.waves.tilts[0] < best < self.waves.tilts[1] else None
-        elevation, error = _mean_and_error(np.degrees(tilts), probability)
+        elevation, error = _mean_and_error(np.degrees(tilts), probability, widen)
         # Near its own plane, a level array sees only the square of the elevation.
         is_known = error < _WIDEST_ELEVATION_DEG and (self.waves.tilts[0] < 0 or elevation > 3 * error)
         return (round(elevation, 1), speed) if is_known else (None, None)
 
 
-def _mean_and_error(values: Array, probability: Array) -> tuple[float, float]:
+def _mean_and_error(values: Array, probability: Array, widen: float) -> tuple[float, float]:
     mean = float(probability @ values)
-    return mean, _NINETY * math.sqrt(probability @ (values - mean) ** 2)
+    return mean, _NINETY * widen * math.sqrt(probability @ (values - mean) ** 2)
