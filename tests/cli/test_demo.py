@@ -29,6 +29,9 @@ def test_a_short_run_catches_every_burst(capsys, monkeypatch):
     caught = re.findall(r"(\d+) dB under the interference  CAUGHT, onset off by (\S+) ms", out)
     assert caught[0][0] == "12"
     assert max(abs(float(error_ms)) for _, error_ms in caught) < 30
+    sides = re.findall(r"from +(\d+)° .* CAUGHT.* from (\d+)°", out)
+    assert sides[0][0] == "60"
+    assert max(abs(int(true) - int(found)) for true, found in sides) <= 5
     assert re.search(f"Caught {len(caught)} of {len(caught)} bursts?, with 0 other alarms", out)
 
 

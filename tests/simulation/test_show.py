@@ -1,7 +1,7 @@
 import numpy as np
 
 from faintwatch.simulation import Burst
-from faintwatch.simulation.show import RATE_HZ, Referee, Score, Show
+from faintwatch.simulation.show import POSITIONS_M, RATE_HZ, SOURCES_DEG, SPEED_M_S, Referee, Score, Show
 
 
 def test_bursts_are_where_they_are_said_to_be_and_hidden():
@@ -15,6 +15,18 @@ def test_bursts_are_where_they_are_said_to_be_and_hidden():
         span = slice(burst.start_sample, burst.stop_sample)
         assert abs(10 * np.log10(np.mean((x - quiet)[span] ** 2) / np.mean(quiet**2)) + 20) < 1
     assert abs(x - quiet)[3 * RATE_HZ :].max() < 1e-6
+
+
+def test_a_burst_crosses_the_array_from_its_azimuth():
+    show = Show(down_db=0)
+    show.first_burst = 100
+    x, (burst,) = show.read(1000)
+    spectra = np.fft.rfft(x - Show().read(1000)[0], axis=0)
+    # The phase between near sensors at 400 Hz, where it cannot wrap, is their delay.
+    for sensor in (1, 5):
+        early_s = np.angle(spectra[50, sensor] / spectra[50, 0]) / (2 * np.pi * 400)
+        (east, north), angle = POSITIONS_M[sensor], np.radians(SOURCES_DEG[burst.source])
+        assert abs(early_s * SPEED_M_S - (east * np.sin(angle) + north * np.cos(angle))) < 1e-3
 
 
 def test_a_burst_is_caught_once_and_only_by_its_own_alarm():

@@ -15,7 +15,7 @@ from faintwatch.cli.demo_server import local_server
 from faintwatch.cli.terminal import show
 from faintwatch.errors import InputError
 from faintwatch.settings import load_settings
-from faintwatch.simulation.show import CHANNELS, INTERFERERS, RATE_HZ, Show
+from faintwatch.simulation.show import CHANNELS, INTERFERERS, POSITIONS_M, RATE_HZ, SPEED_M_S, Show
 from faintwatch.units import parse_time
 from faintwatch_client.wire import check_stream
 
@@ -78,7 +78,8 @@ def command(
             return
         until_s = None if length is None else time.monotonic() + length / RATE_HZ
         show("Starting a server...")
-        with local_server(f"--train-for={quiet}smp", "--workers=1") as server:
+        flags = f"--train-for={quiet}smp", "--workers=1", f"--speed={SPEED_M_S:g}"
+        with local_server(*flags, positions_m=POSITIONS_M) as server:
             demonstrate(Show(down_db), server, stream, dashboard_port, quiet, until_s, stop)
 
 

@@ -10,7 +10,7 @@ from faintwatch.cli.terminal import count, show
 from faintwatch.errors import InputError
 from faintwatch.settings import Settings
 from faintwatch.simulation.array import Burst
-from faintwatch.simulation.show import RATE_HZ, Referee, Show
+from faintwatch.simulation.show import RATE_HZ, SOURCES_DEG, Referee, Show
 from faintwatch_client import Sensor, Subscriber
 from faintwatch_client.wire import Message
 
@@ -104,7 +104,7 @@ def demonstrate(
             return
         try:
             dashboard = stack.enter_context(
-                Dashboard(server.events, server.control, listen=f"127.0.0.1:{port}")
+                Dashboard(server.events, server.control, listen=f"127.0.0.1:{port}", allow_changes=True)
             )
         except OSError as error:
             raise InputError(str(error)) from None
@@ -182,13 +182,20 @@ def _report(message: Message, referee: Referee) -> None:
         onset = message["start_sample"]
         if burst := referee.alarm(onset):
             error_ms = (onset - burst.start_sample) / RATE_HZ * 1e3
-            show(f"{_describe(burst)}  CAUGHT, onset off by {error_ms:+.1f} ms")
+            outcome = "IGNORED" if message["ignored"] else "CAUGHT"
+            show(f"{_describe(burst)}  {outcome}, onset off by {error_ms:+.1f} ms{_direction(message)}")
         else:
             show(f"{onset / RATE_HZ:7.2f} s  OTHER ALARM, which matches no burst")
     elif message.get("type") == "status":
         _show_missed(referee.give_up(message["next_sample"]))
     elif message.get("type") == "notice":
         show(f"note: {message['message']}")
+
+
+def _direction(event: Message) -> str:
+    if event["azimuth_deg"] is None:
+        return ""
+    return f", from {event['azimuth_deg']:.0f}° ± {math.ceil(event['azimuth_error_deg'])}°"
 
 
 def _show_missed(bursts: list[Burst]) -> None:
@@ -199,4 +206,5 @@ def _show_missed(bursts: list[Burst]) -> None:
 def _describe(burst: Burst) -> str:
     length_ms = (burst.stop_sample - burst.start_sample) / RATE_HZ * 1e3
     level = f"{-burst.level_db:g} dB under the interference"
-    return f"{burst.start_sample / RATE_HZ:7.2f} s  {length_ms:.0f} ms burst, {level}"
+    side = f"from {SOURCES_DEG[burst.source]:3.0f}°"
+    return f"{burst.start_sample / RATE_HZ:7.2f} s  {side}  {length_ms:.0f} ms burst, {level}"

@@ -9,7 +9,7 @@ import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -36,8 +36,8 @@ class LocalServer:
 
 
 @contextlib.contextmanager
-def local_server(*arguments: str) -> Iterator[LocalServer]:
-    """Start the server. On leaving, stop it and delete its state."""
+def local_server(*arguments: str, positions_m: Sequence[tuple[float, float]] = ()) -> Iterator[LocalServer]:
+    """Start the server, for sensors at `positions_m`, east and north. On leaving, stop it and delete its state."""
     *sockets, http = _free_addresses(4)
     frames, events, control = (f"tcp://{address}" for address in sockets)
     # The user's own settings are for their own array, and could put this server on the network.
@@ -51,6 +51,10 @@ def local_server(*arguments: str) -> Iterator[LocalServer]:
             "http": http,
             "state": f"{folder}/state",
         }
+        if positions_m:
+            rows = [f"{number},{east},{north}\n" for number, (east, north) in enumerate(positions_m, 1)]
+            places["positions"] = f"{folder}/positions.csv"
+            Path(places["positions"]).write_text("".join(["name,x,y\n", *rows]), encoding="utf-8")
         flags = [f"--{name}={value}" for name, value in places.items()]
         with log.open("wb") as output:
             process = subprocess.Popen(

@@ -77,7 +77,7 @@ class SimulatedArray:
         if mixing == "paraunitary" and interferers > channels:
             raise InputError(f"a paraunitary mixer of {channels} channels cannot take {interferers} sources")
         self.is_complex = is_complex
-        self.noise_power = _power("snr_db", snr_db) ** -1
+        self.noise_power = power_ratio("snr_db", snr_db) ** -1
         self.next_sample = 0
         self._mixer = _MIXERS[mixing]
         self._seed, self._take = whole_number("seed", seed, 0), whole_number("take", take, 0)
@@ -98,7 +98,7 @@ class SimulatedArray:
     def burst_path(self, level_db: float = 0.0, source: int = 0) -> PolyMatrix:
         """h_t(z), M x 1: the filters from a unit white source to the sensors. Each `source` has its own."""
         rng = self._rng(_BURST_PATH, whole_number("source", source, 0))
-        return self._path(1, rng) * math.sqrt(_power("level_db", level_db))
+        return self._path(1, rng) * math.sqrt(power_ratio("level_db", level_db))
 
     def add_burst(self, start_sample: int, n_samples: int, level_db: float, source: int = 0) -> Burst:
         """Schedule a burst, at or after `next_sample`. Bursts may overlap."""
@@ -130,7 +130,7 @@ class SimulatedArray:
         return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=purpose))
 
 
-def _power(name: str, decibels: float) -> float:
+def power_ratio(name: str, decibels: float) -> float:
     if not abs(decibels) <= 300:
         raise InputError(f"{name} is {decibels}, expected a level between -300 and 300 dB")
     return float(10 ** (decibels / 10))

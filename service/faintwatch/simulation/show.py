@@ -6,15 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from faintwatch.polymat.matrix import Array
-from faintwatch.simulation.array import Burst, SimulatedArray
+from faintwatch.simulation.array import Burst
+from faintwatch.simulation.plane_waves import PlaneWaveArray
 
 RATE_HZ = 8000
-CHANNELS = 8
-INTERFERERS = 5
+SPEED_M_S = 343.0
+# Microphones, east and north. They are uneven, so that no two directions look alike.
+POSITIONS_M = (
+    *((0.0, 0.0), (0.09, 0.05), (0.03, 0.36), (0.34, 0.14)),
+    *((0.25, -0.27), (-0.08, -0.2), (-0.35, -0.12), (-0.21, 0.19)),
+)
+SOURCES_DEG = (60.0, 200.0, 310.0, 135.0)
+"""The azimuth of each `Burst.source`."""
+_INTERFERERS_DEG = (15.0, 100.0, 168.0, 240.0, 278.0)
+CHANNELS = len(POSITIONS_M)
+INTERFERERS = len(_INTERFERERS_DEG)
 
 _LEVELS_DB = (-12.0, -20.0, -16.0, -24.0, -18.0, -22.0, -14.0)
 _DURATIONS_SAMPLES = (800, 1600, 1200)
-_SOURCES = 4
 _PERIOD_SAMPLES = RATE_HZ * 3 // 2
 # Puts the interference 20 dB under full scale, as a real recorder would be set.
 _GAIN = 0.1
@@ -33,7 +42,7 @@ class Show:
     def __init__(self, down_db: float | None = None) -> None:
         self.first_burst: int | None = None
         self.last_burst: int | None = None
-        self._array = SimulatedArray(CHANNELS, INTERFERERS)
+        self._array = PlaneWaveArray(POSITIONS_M, SPEED_M_S / RATE_HZ, _INTERFERERS_DEG, SOURCES_DEG)
         self._levels_db = itertools.cycle(_LEVELS_DB if down_db is None else [-down_db])
         self._count = 0
 
@@ -50,7 +59,8 @@ class Show:
             too_late = self.last_burst is not None and start + length > self.last_burst
             if too_late or start >= self.next_sample + n_samples:
                 break
-            bursts.append(self._array.add_burst(start, length, next(self._levels_db), self._count % _SOURCES))
+            source = self._count % len(SOURCES_DEG)
+            bursts.append(self._array.add_burst(start, length, next(self._levels_db), source))
             self._count += 1
         return (_GAIN * self._array.read(n_samples)).astype(np.float32), bursts
 

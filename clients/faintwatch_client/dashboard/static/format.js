@@ -11,6 +11,7 @@ export function duration(seconds) {
   if (seconds > 0 && seconds < 1e-3) return `${figure(seconds * 1e6)} µs`;
   if (seconds < 1) return `${figure(seconds * 1e3)} ms`;
   if (seconds < 120) return `${figure(seconds)} s`;
+  if (seconds >= 2 * 86400) return `${figure(seconds / 86400)} days`;
   return seconds < 7200 ? `${Math.round(seconds / 60)} min` : `${figure(seconds / 3600)} h`;
 }
 

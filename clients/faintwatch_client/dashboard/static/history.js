@@ -113,6 +113,10 @@ async function load({ older = false, seek = false } = {}) {
       get(`${chosen.server}/counts`, query),
       get(`${chosen.server}/history`, { ...query, before: older ? before : undefined }),
     ]);
+    // An ignored event may have a verdict too, and must not be stacked twice.
+    const { ignored, real, false: wrong } = counts.by_time;
+    if (!query.ignored && ignored.some((n, bin) => n && real[bin] + wrong[bin]))
+      counts.alarms_by_time = (await get(`${chosen.server}/counts`, { ...query, ignored: false })).by_time;
     if (mine !== latestRequest) return;
     const { last_ns, since_ns, until_ns } = counts;
     if (seek && last_ns !== null && (last_ns < since_ns || last_ns >= until_ns)) {

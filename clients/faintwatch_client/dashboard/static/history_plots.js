@@ -45,10 +45,10 @@ class BinnedPlot extends Plot {
 
 // From the bottom up: real, false, unmarked alarms, and the ignored.
 function drawBars(context, fill) {
-  const { events, real, false: wrong, ignored } = counts.by_time;
+  const { events, ignored } = counts.by_time;
+  const { real, false: wrong } = counts.alarms_by_time ?? counts.by_time;
   const colours = ["good", "bad", "accent", "muted"].map(colour);
   events.forEach((all, bin) => {
-    // An ignored event may have a verdict too, and then counts by that.
     const marked = real[bin] + wrong[bin];
     const tops = [0, real[bin], marked, Math.max(all - ignored[bin], marked), all];
     colours.forEach((fillStyle, part) => {
