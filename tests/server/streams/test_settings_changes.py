@@ -157,3 +157,21 @@ def test_forgetting_ends_the_open_event_and_frees_the_name(trained):
         server.registry.forget("a")
     server.send("a", 0, scene(1)[:, :3])
     assert server.status("a")["state"] == "training"
+
+
+def test_positions_shape_a_model_by_what_their_file_holds(tmp_path):
+    def origin(**settings):
+        return Planner(chosen := Settings(**settings)).origin(chosen)
+
+    for name, x in (("a", 1), ("copy", 1), ("moved", 2)):
+        (tmp_path / name).write_text(f"name,x,y\n1,0,0\n2,{x},0\n3,0,1\n4,1,1\n")
+    first = origin(positions=tmp_path / "a")
+    assert first == origin(positions=tmp_path / "copy", ignore_from="10:20")
+    assert first.changes_to(origin(positions=tmp_path / "moved", speed=343, carrier=1e8)) == [
+        "carrier",
+        "positions",
+        "speed",
+    ]
+    assert origin().settings == {}  # Or every model that is saved already would seem out of date.
+    with pytest.raises(InputError, match="positions: cannot read"):
+        origin(positions=tmp_path / "absent")

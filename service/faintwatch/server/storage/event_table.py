@@ -30,6 +30,7 @@ SCHEMA = (
 ) WITHOUT ROWID""",
     "CREATE UNIQUE INDEX events_by_id ON events (id)",
 )
+_FEW_MESSAGES = 50_000
 _COPIED = ("time_ns", "excess_db", "chance_per_hour", "azimuth_deg", "signature")
 _RECORD = f"""
 INSERT INTO events (stream, id, started_seq, ended_seq, ignored, {", ".join(_COPIED)})
@@ -70,7 +71,9 @@ def set_verdict(database: sqlite3.Connection, event_id: str, verdict: Message) -
 def select_messages(database: sqlite3.Connection, query: Query, limit: int) -> list[Message]:
     """The first `limit` that match, each with its event's verdict if there is one."""
     order = "DESC" if query.newest else "ASC"
-    source, values = _matching_events(query) if query.event_conditions() else _matching_messages(query)
+    source, values = (
+        _matching_events(query) if query.event_conditions() else _matching_messages(database, query)
+    )
     rows = database.execute(
         f"SELECT json, verdict, note, marked_ns FROM ({source} ORDER BY seq {order} LIMIT ?) "
         f"JOIN messages USING (seq) LEFT JOIN events USING (id) ORDER BY seq {order}",
@@ -82,11 +85,19 @@ def select_messages(database: sqlite3.Connection, query: Query, limit: int) -> l
     ]
 
 
-def _matching_messages(query: Query) -> tuple[str, list[object]]:
+def _matching_messages(database: sqlite3.Connection, query: Query) -> tuple[str, list[object]]:
     where, values = as_sql(query.conditions())
     # Left to itself, SQLite takes the index by stream, and reads all of a stream's messages for an hour's.
-    index = "messages_by_id" if query.id is not None else query.until_ns is not None and "messages_by_time"
-    return f"SELECT seq FROM messages {f'INDEXED BY {index}' if index else ''} WHERE {where}", values
+    index = "INDEXED BY messages_by_time" if query.id is None and _spans_few(database, query) else ""
+    return f"SELECT seq FROM messages {index} WHERE {where}", values
+
+
+def _spans_few(database: sqlite3.Connection, query: Query) -> bool:
+    if not (times := [condition for condition in query.conditions() if condition[0] == "time_ns"]):
+        return False
+    where, values = as_sql(times)
+    beyond = f"SELECT 1 FROM messages WHERE {where} LIMIT 1 OFFSET {_FEW_MESSAGES}"
+    return database.execute(beyond, values).fetchone() is None
 
 
 def _matching_events(query: Query) -> tuple[str, list[object]]:

@@ -17,6 +17,7 @@ _log = logging.getLogger(__name__)
 
 _APPLICATION_ID = int.from_bytes(b"Fntw")
 _VERSION = 2
+_MIGRATION_CACHE_KIB = 128 * 1024
 _FIRST_SCHEMA = f"""
 PRAGMA application_id = {_APPLICATION_ID};
 PRAGMA user_version = 1;
@@ -131,6 +132,9 @@ def _create(path: Path) -> None:
 
 def _migrate_from_version_1(connection: sqlite3.Connection) -> None:
     """In one transaction, so that a crash or a full disk leaves version 1. No message is changed."""
+    # Ids are random, so with less room than their index takes, each event would cost a read and a write.
+    usual_cache = connection.execute("PRAGMA cache_size").fetchone()[0]
+    connection.execute(f"PRAGMA cache_size = -{_MIGRATION_CACHE_KIB}")
     with connection:
         connection.execute("BEGIN IMMEDIATE")
         for statement in (*event_table.SCHEMA, *blind_spans.SCHEMA, "PRAGMA user_version = 2"):
@@ -141,6 +145,7 @@ def _migrate_from_version_1(connection: sqlite3.Connection) -> None:
         except (ValueError, LookupError, TypeError) as error:
             raise sqlite3.DatabaseError(f"a message cannot be read: {error!r}") from None
     connection.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()
+    connection.execute(f"PRAGMA cache_size = {usual_cache}")
 
 
 @contextmanager
