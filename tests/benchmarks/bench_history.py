@@ -1,4 +1,4 @@
-"""A journal of a million messages, all of one stream: its migration, and questions over the control socket."""
+"""A journal of a million messages of one stream: its migration, and questions over the control socket."""
 
 import json
 import random
@@ -19,7 +19,7 @@ RELEASED = Path(__file__).parents[1] / "server" / "released" / "version-0.1"
 
 
 def write_version_1(path, now_ns):
-    """Events over 180 days, in the released format. They have directions, which makes history's work whole."""
+    """Events over 180 days, in the released format. They have directions, for history to count."""
     rng, template = random.Random(0), json.loads((RELEASED / "expected.json").read_text())["events"][1]
 
     def rows():

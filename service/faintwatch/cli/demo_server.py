@@ -37,7 +37,7 @@ class LocalServer:
 
 @contextlib.contextmanager
 def local_server(*arguments: str, positions_m: Sequence[tuple[float, float]] = ()) -> Iterator[LocalServer]:
-    """Start the server, for sensors at `positions_m`, east and north. On leaving, stop it and delete its state."""
+    """Start the server, with positions east and north. On leaving, stop it and delete its state."""
     *sockets, http = _free_addresses(4)
     frames, events, control = (f"tcp://{address}" for address in sockets)
     # The user's own settings are for their own array, and could put this server on the network.

@@ -62,7 +62,7 @@ class PlaneWaveArray(SimulatedArray):
         return self._waves(self._interferers_deg, gaussian(rng, (_SHAPING_TAPS, sources), False))
 
     def _waves(self, azimuths_deg: Sequence[float], shaping: Array) -> PolyMatrix:
-        """A column for each azimuth, through its column of `shaping`. Together they give a sensor unit power."""
+        """A column for each azimuth, through its column of `shaping`. Each sensor gets unit power."""
         angles = np.radians(azimuths_deg)
         # A sensor that lies toward the source hears it early.
         early = self._places @ np.array([np.sin(angles), np.cos(angles)])
