@@ -41,3 +41,7 @@ def test_the_client_never_imports_the_service():
     assert "faintwatch" not in {
         name.split(".")[0] for name in imports(ROOT / "clients" / "faintwatch_client")
     }
+
+
+def test_nothing_imports_a_command():
+    assert not [name for name in imports(PACKAGE) if name.startswith("faintwatch.cli.commands")]

@@ -25,7 +25,7 @@ def test_train_passes_its_options_on(tmp_path):
 def test_train_takes_all_of_a_short_recording_and_pieces_of_a_long_one(tmp_path, monkeypatch):
     wav, model = write_scene(tmp_path)
     assert "Trained on 22 s" in run("train", wav, "-o", model, *QUICK).err
-    monkeypatch.setattr("faintwatch.cli.train.TRAIN_BYTES", 12 * RATE_HZ * 16)
+    monkeypatch.setattr("faintwatch.cli.commands.train.TRAIN_BYTES", 12 * RATE_HZ * 16)
     assert "Trained on 12 s in 12 pieces" in run("train", wav, "-o", model, *QUICK).err
     monkeypatch.setenv("FAINTWATCH_MAX_TRAINING_BYTES", "1MB")
     run("train", wav, "-o", model, "--span", "0:10").refuses("choose a span under")

@@ -66,7 +66,7 @@ def test_real_time_follows_the_samples_and_does_not_wait_out_a_gap(pull, tmp_pat
             self.now += seconds
 
     clock = Clock()
-    monkeypatch.setattr("faintwatch.cli.push.time", clock)
+    monkeypatch.setattr("faintwatch.cli.commands.push.time", clock)
     pieces = [(X[:400], 0), (X[400:], 3600)]
     traces = [trace(x[:, n], name, after_s=after_s) for n, name in enumerate("ABC") for x, after_s in pieces]
     _, headers, x = push_to(pull, write_mseed(tmp_path / "a", traces), "--stream", "quake")

@@ -19,7 +19,7 @@ SECTIONS = {
 
 def real_command(name):
     app = typer.Typer(add_completion=False)
-    app.command(name)(importlib.import_module(f"faintwatch.cli.{name}").command)
+    app.command(name)(importlib.import_module(f"faintwatch.cli.commands.{name}").command)
     return typer.main.get_command(app)
 
 

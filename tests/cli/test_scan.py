@@ -270,7 +270,7 @@ def test_a_pipe_that_is_empty_or_cut_short(paths, monkeypatch):
 def test_events_are_printed_while_a_pipe_is_still_open(paths, tmp_path, monkeypatch):
     fifo, printed, in_time = tmp_path / "fifo", threading.Event(), []
     os.mkfifo(fifo)
-    monkeypatch.setattr("faintwatch.cli.scan._print_json", lambda event: printed.set())
+    monkeypatch.setattr("faintwatch.cli.commands.scan._print_json", lambda event: printed.set())
 
     def record():
         content = paths[0].read_bytes()

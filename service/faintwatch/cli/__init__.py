@@ -1,7 +1,7 @@
 """The `faintwatch` command.
 
-Each subcommand is the function `command` in the module of its name. Only the one that was asked for is
-imported, so `faintwatch --help` does not wait for NumPy.
+Each subcommand is the function `command` in the module of its name under `commands/`. Only the one that was
+asked for is imported, so `faintwatch --help` does not wait for NumPy.
 """
 
 import importlib
@@ -62,7 +62,7 @@ def _run(name: str, arguments: Sequence[str]) -> int:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"]},
     )
-    app.command(name)(importlib.import_module(f"faintwatch.cli.{name}").command)
+    app.command(name)(importlib.import_module(f"faintwatch.cli.commands.{name}").command)
     try:
         typer.main.get_command(app).main(list(arguments), prog_name=f"faintwatch {name}")
     except SystemExit as stop:

@@ -7,6 +7,7 @@ from typing import Annotated
 
 from typer import Option
 
+from faintwatch.cli import options
 from faintwatch.cli.terminal import printable, show
 from faintwatch.errors import InputError
 from faintwatch.recordings.utc import parse_utc
@@ -23,6 +24,7 @@ Control = Annotated[
         "--control", metavar="ADDRESS", help=f"The server's control socket. [default: {wire.DEFAULT_CONTROL}]"
     ),
 ]
+OPTIONS = {"control": Control, **options.KEYS}
 
 
 def reachable(address: str) -> str:

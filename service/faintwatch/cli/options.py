@@ -208,6 +208,7 @@ DETECTION = {
     "min_excess": MinExcess,
     "ignore_from": IgnoreFrom,
 }
+KEYS = {"key": Key, "server_key": ServerKey}
 
 Command = Callable[..., None]
 

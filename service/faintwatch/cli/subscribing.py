@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from typer import Option
 
+from faintwatch.cli import options
 from faintwatch.cli.asking import reachable
 from faintwatch.settings import Settings
 
@@ -37,6 +38,7 @@ After = Annotated[
         help="Begin after this seq; 0 is the whole journal. Another journal is read from its start.",
     ),
 ]
+OPTIONS = {"events": Events, "control": Controls, **options.KEYS}
 
 
 def connection(settings: Settings) -> dict[str, Any]:

@@ -9,13 +9,12 @@ from faintwatch.cli.terminal import show
 from faintwatch.settings import load_settings
 
 
+@options.shared(asking.OPTIONS)
 def command(
     stream: Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)],
-    control: asking.Control = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Make a stream learn its background again. It watches with its old model until the new one is ready."""
-    settings = load_settings(config, control=control, key=key, server_key=server_key)
+    settings = load_settings(config, **flags)
     show(f"{asking.ask(settings, 'retrain', stream=stream)['message']}.")

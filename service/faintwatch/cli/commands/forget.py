@@ -9,13 +9,12 @@ from faintwatch.cli.terminal import show
 from faintwatch.settings import load_settings
 
 
+@options.shared(asking.OPTIONS)
 def command(
     stream: Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)],
-    control: asking.Control = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Retire a stream: it leaves status and metrics, and its saved models are deleted. Its events stay."""
-    settings = load_settings(config, control=control, key=key, server_key=server_key)
+    settings = load_settings(config, **flags)
     show(f"{asking.ask(settings, 'forget', stream=stream)['message']}.")

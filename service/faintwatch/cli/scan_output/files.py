@@ -7,7 +7,7 @@ from pathlib import Path
 from faintwatch import Model
 from faintwatch.analysis.result import Result
 from faintwatch.cli.outputs import check_folder, check_not_input, check_outputs
-from faintwatch.cli.summary import summary
+from faintwatch.cli.scan_output.summary import summary
 from faintwatch.cli.terminal import count, note, progress_bar, tell
 from faintwatch.errors import InputError
 from faintwatch.offline import reports

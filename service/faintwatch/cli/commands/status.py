@@ -14,16 +14,15 @@ from faintwatch_client.wire import Message
 _HEADINGS = ("stream", "state", "rate", "channels", "processed", "lost", "refused", "events", "load", "")
 
 
+@options.shared(asking.OPTIONS)
 def command(
     stream: Annotated[str | None, Option("--stream", metavar="NAME", help="Only this stream.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the server's whole answer as JSON.")] = False,
-    control: asking.Control = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Show the state of each stream."""
-    settings = load_settings(config, control=control, key=key, server_key=server_key)
+    settings = load_settings(config, **flags)
     reply = asking.ask(settings, "status", stream=stream)
     if as_json:
         print(json.dumps(reply))

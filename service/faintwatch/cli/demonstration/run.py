@@ -5,7 +5,7 @@ import math
 import threading
 import time
 
-from faintwatch.cli.demo_server import LocalServer
+from faintwatch.cli.demonstration.server import LocalServer
 from faintwatch.cli.terminal import count, show
 from faintwatch.errors import InputError
 from faintwatch.settings import Settings

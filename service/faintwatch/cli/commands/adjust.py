@@ -12,6 +12,7 @@ from faintwatch.settings import Settings, load_settings
 from faintwatch_client.wire import Message
 
 
+@options.shared(asking.OPTIONS)
 def command(
     stream: Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)],
     false_alarms_per_hour: options.FalseAlarms = None,
@@ -23,14 +24,12 @@ def command(
         str, Option("--since", metavar="WHEN", help=f"The past to judge by: {asking.WHEN}.")
     ] = "7d",
     reset: Annotated[bool, Option("--reset", help="Go back to the server's settings.")] = False,
-    control: asking.Control = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Change a live stream's sensitivity, or see first what that would have done."""
     chosen = {"false_alarms_per_hour": false_alarms_per_hour, "min_excess": min_excess}
-    settings = load_settings(config, control=control, key=key, server_key=server_key, **chosen)
+    settings = load_settings(config, **flags, **chosen)
     # Only flags count: the same settings in a variable or the file are the server's own.
     values = {name: getattr(settings, name) for name, value in chosen.items() if value is not None}
     if not values and (preview or not reset):

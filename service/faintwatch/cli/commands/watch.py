@@ -16,6 +16,7 @@ from faintwatch_client import Subscriber
 from faintwatch_client.wire import Message, is_alarm
 
 
+@options.shared(subscribing.OPTIONS)
 def command(
     as_json: Annotated[bool, Option("--json", help="Print each event message as a line of JSON.")] = False,
     ignored: Annotated[
@@ -28,14 +29,11 @@ def command(
     ] = None,
     stream: subscribing.Streams = None,
     after: subscribing.After = None,
-    events: subscribing.Events = None,
-    control: subscribing.Controls = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Print alarms as they come, until Ctrl-C. None is lost to a stall or a restart of the server."""
-    settings = load_settings(config, events=events, control=control, key=key, server_key=server_key)
+    settings = load_settings(config, **flags)
     with subscribing.until_stopped():
         try:
             subscriber = Subscriber(

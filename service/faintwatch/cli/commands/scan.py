@@ -11,9 +11,9 @@ from faintwatch.analysis.opening import choose_model
 from faintwatch.analysis.result import TimedNotice
 from faintwatch.analysis.scanning import Scan, title_of
 from faintwatch.cli import options, reading
-from faintwatch.cli.event_table import EventTable
-from faintwatch.cli.results import Results
-from faintwatch.cli.summary import summary
+from faintwatch.cli.scan_output.files import Results
+from faintwatch.cli.scan_output.summary import summary
+from faintwatch.cli.scan_output.table import EventTable
 from faintwatch.cli.terminal import count, duration, show, tell
 from faintwatch.offline import cluster
 from faintwatch.offline.reports import Report

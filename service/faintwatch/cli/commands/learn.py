@@ -21,7 +21,7 @@ from faintwatch.settings import Settings, load_settings
 from faintwatch.training.signatures import least_margin
 
 
-@options.shared(options.INPUT)
+@options.shared(options.INPUT, asking.OPTIONS)
 def command(
     model_path: Annotated[
         Path | None,
@@ -56,14 +56,11 @@ def command(
     ] = None,
     raw: options.Raw = None,
     allow_truncated: options.AllowTruncated = False,
-    control: asking.Control = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
     **flags: object,
 ) -> None:
     """Teach a model or a live stream a kind of event, to find weaker ones and name or ignore them."""
-    settings = load_settings(config, control=control, key=key, server_key=server_key, **flags)
+    settings = load_settings(config, **flags)
     if events and (files or spans):
         raise InputError("--event stands in place of a file and a --span; give one or the other")
     if events and model_path is None and output is None:

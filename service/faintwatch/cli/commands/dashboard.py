@@ -11,6 +11,7 @@ from faintwatch.errors import InputError
 from faintwatch.settings import load_settings
 
 
+@options.shared(subscribing.OPTIONS)
 def command(
     dashboard: Annotated[
         str | None,
@@ -29,11 +30,8 @@ def command(
     insecure: Annotated[
         bool, Option("--insecure", help="Serve beyond loopback, though the page has no login.")
     ] = False,
-    events: subscribing.Events = None,
-    control: subscribing.Controls = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Serve a live web page of streams, alarms and their history, until Ctrl-C."""
     from faintwatch_client.dashboard import Dashboard
@@ -44,10 +42,7 @@ def command(
         allow_host=allow_host,
         allow_changes=allow_changes or None,
         insecure=insecure or None,
-        events=events,
-        control=control,
-        key=key,
-        server_key=server_key,
+        **flags,
     )
     if not (settings.insecure or _is_loopback(settings.dashboard.rpartition(":")[0])):
         changes = ", and silence alarms" if settings.allow_changes else ""

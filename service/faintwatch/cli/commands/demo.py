@@ -10,8 +10,8 @@ from typing import Annotated
 from typer import Option
 
 from faintwatch.cli import options
-from faintwatch.cli.demo_run import demonstrate, send
-from faintwatch.cli.demo_server import local_server
+from faintwatch.cli.demonstration.run import demonstrate, send
+from faintwatch.cli.demonstration.server import local_server
 from faintwatch.cli.terminal import show
 from faintwatch.errors import InputError
 from faintwatch.settings import load_settings

@@ -38,6 +38,7 @@ _COLUMNS = (
 _FREE_TEXT = ("signature", "direction_note", "note")
 
 
+@options.shared(asking.OPTIONS)
 def command(
     stream: Annotated[str | None, Option("--stream", metavar="NAME", help="Only this stream.")] = None,
     since: Annotated[
@@ -74,13 +75,11 @@ def command(
     ] = False,
     as_json: Annotated[bool, Option("--json", help="Print each message as a line of JSON.")] = False,
     as_csv: Annotated[bool, Option("--csv", help="Print each message as a row of CSV.")] = False,
-    control: asking.Control = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """List or export past events from the server's journal, oldest first."""
-    settings = load_settings(config, control=control, key=key, server_key=server_key)
+    settings = load_settings(config, **flags)
     if as_json and as_csv:
         raise InputError("choose either --json or --csv")
     if verdict not in (None, "real", "false", "none"):

@@ -21,6 +21,7 @@ from faintwatch.settings import load_settings
 _logging = threading.Lock()
 
 
+@options.shared(subscribing.OPTIONS)
 def command(
     urls: Annotated[
         list[str] | None,
@@ -51,15 +52,12 @@ def command(
         str | None,
         Option("--digest-every", metavar="T", help="In a storm, send one digest this often. [default: 30s]"),
     ] = None,
-    events: subscribing.Events = None,
-    control: subscribing.Controls = None,
-    key: options.Key = None,
-    server_key: options.ServerKey = None,
     config: options.Config = None,
+    **flags: object,
 ) -> None:
     """Forward alarms and blind streams to webhooks, MQTT, mail or chat, until Ctrl-C."""
     own = {"notify_urls": urls, "state": state, "blind_after": blind_after, "digest_every": digest_every}
-    settings = load_settings(config, events=events, control=control, key=key, server_key=server_key, **own)
+    settings = load_settings(config, **flags, **own)
     if not settings.notify_urls:
         raise InputError("there is nobody to tell; give a URL, or set FAINTWATCH_NOTIFY_URLS or notify_urls")
     receivers = [Receiver(url, number) for number, url in enumerate(settings.notify_urls, 1)]
