@@ -212,7 +212,7 @@ class StreamSettings(_Table):
     clip_margin: _Time | None = None
 
     def training_options(self, rate_hz: float) -> dict[str, Any]:
-        """Keyword arguments for `faintwatch.train`, apart from the samples and their rate."""
+        """Keyword arguments for `faintwatch.train`, apart from the samples, their rate and the geometry."""
         return {
             "windows_s": tuple(window.seconds(rate_hz) for window in self.window) or None,
             "band_hz": self.band,
@@ -221,11 +221,10 @@ class StreamSettings(_Table):
             "taps": self.taps,
             "max_delay_s": self.max_delay and self.max_delay.seconds(rate_hz),
             "subspace": self.subspace,
-            **self.geometry_options(),
         }
 
     def geometry_options(self) -> dict[str, Any]:
-        """Those of them that directions need, as far as they are set. The file is read only when training."""
+        """Those that directions need, as far as they are set. The file is read only when they are used."""
         positions = self.positions and PositionsFile(self.positions, self.channels)
         options = {"positions_m": positions, "speed_m_s": self.speed, "carrier_hz": self.carrier}
         return {name: value for name, value in options.items() if value is not None}

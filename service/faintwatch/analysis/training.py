@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 
 from faintwatch.analysis.observer import Observer
 from faintwatch.analysis.placing import geometry_options
@@ -102,7 +103,9 @@ def placed(model: Model, recording: Recording, settings: Settings, observer: Obs
     if not settings.geometry_options() and recording.positions_m is None:
         return model
     with _naming_flags():
-        options = geometry_options(recording, settings, observer)
+        # The model's own positions were chosen by the user, so they beat those in the files' headers.
+        source = replace(recording, coordinates=None) if model.geometry else recording
+        options = geometry_options(source, settings, observer)
         newer = with_positions(model, options.pop("positions_m", model.positions_m), **options)
     for message in newer.notes[len(model.notes) :]:
         observer.note(message)

@@ -54,6 +54,8 @@ def _add_pick(pick: Element, event: Report) -> None:
     if event.get("speed_m_s"):
         _add(pick, "horizontalSlowness/value", _METRES_PER_DEGREE / event["speed_m_s"])
     _add(pick, "evaluationMode", "automatic")
+    if event["ignored"]:
+        _add(pick, "evaluationStatus", "rejected")
 
 
 def _add(parent: Element, tags: str, value: object) -> Element:

@@ -10,7 +10,9 @@ from faintwatch.recordings.recording import Recording, Stored
 COLUMNS = (
     *("Selection", "View", "Channel", "Begin Time (s)", "End Time (s)", "Low Freq (Hz)", "High Freq (Hz)"),
     *("Begin File", "Begin Path", "File Offset (s)", "Annotation", "Excess (dB)", "UTC"),
+    *("Azimuth (deg)", "Azimuth Error (deg)", "Elevation (deg)", "Apparent Speed (m/s)", "Ignored"),
 )
+_DIRECTION = ("azimuth_deg", "azimuth_error_deg", "elevation_deg", "speed_m_s", "ignored")
 
 
 def write_raven(path: Path, reports: Sequence[Report], recording: Recording) -> None:
@@ -34,6 +36,7 @@ def write_raven(path: Path, reports: Sequence[Report], recording: Recording) -> 
                 label,
                 each["excess_db"],
                 each["time"],
+                *(each[key] for key in _DIRECTION),
             )
         )
     with replacing(path) as draft, draft.open("w", encoding="utf-8", errors="replace") as table:

@@ -173,5 +173,5 @@ def test_positions_shape_a_model_by_what_their_file_holds(tmp_path):
         "speed",
     ]
     assert origin().settings == {}  # Or every model that is saved already would seem out of date.
-    with pytest.raises(InputError, match="positions: cannot read"):
+    with pytest.raises(InputError, match=r"positions: .* cannot be read"):
         origin(positions=tmp_path / "absent")

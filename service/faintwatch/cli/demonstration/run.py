@@ -116,7 +116,8 @@ def demonstrate(
         _watch(_Player(array, sensor, backlog=quiet), subscriber, server, referee, until_s, stop)
         if not stop.is_set():
             sensor.close()
-            if _await(subscriber, server, stop, referee, ended=True, next_sample=array.next_sample):
+            all_searched = {"ended": True, "samples": array.next_sample, "samples_undecided": 0}
+            if _await(subscriber, server, stop, referee, **all_searched):
                 _show_missed(referee.give_up())
         score = referee.score
         bursts, others = count(score.caught + score.missed, "burst"), count(score.other_alarms, "other alarm")
@@ -187,7 +188,7 @@ def _report(message: Message, referee: Referee) -> None:
         else:
             show(f"{onset / RATE_HZ:7.2f} s  OTHER ALARM, which matches no burst")
     elif message.get("type") == "status":
-        _show_missed(referee.give_up(message["next_sample"]))
+        _show_missed(referee.give_up(message["samples"] - message["samples_undecided"]))
     elif message.get("type") == "notice":
         show(f"note: {message['message']}")
 

@@ -11,7 +11,7 @@ from faintwatch import Model
 from faintwatch.settings import StreamSettings
 
 _GEOMETRY = ("positions", "speed", "carrier")
-SHAPE_THE_MODEL = ("train_for", "band", "window", "sources", "taps", "max_delay", "subspace", *_GEOMETRY)
+NEED_TRAINING = ("train_for", "band", "window", "sources", "taps", "max_delay", "subspace")
 """The settings that only training can follow."""
 
 
@@ -41,9 +41,9 @@ class Origin(BaseModel):
 
 def origin_of(settings: StreamSettings, given: Model | None, positions: str | None) -> Origin:
     """`positions` is a digest of that file: what it holds shapes the model, and where it lies does not."""
-    values = {name: getattr(settings, name) for name in (SHAPE_THE_MODEL if given is None else ("adapt",))}
-    if given is None:
-        values["positions"] = positions
+    values = {name: getattr(settings, name) for name in (NEED_TRAINING if given is None else ("adapt",))}
+    if given is None and positions is not None:  # A given model's id covers these.
+        values |= {"positions": positions, "speed": settings.speed, "carrier": settings.carrier}
     chosen = {
         name: _text(value)
         for name, value in values.items()

@@ -106,6 +106,8 @@ class Detection:
         assert self.kept is not None
         assert self.selection is not None
         kept = self.kept = self.kept.with_false_alarms(self._around.planner.false_alarms_per_hour(settings))
+        if kept.model.geometry is None:  # It may be watching until one with positions is trained.
+            settings = settings.model_copy(update={"ignore_from": ()})
         folder = self._around.clip_folder / self.name
         plan = Plan(
             next(_numbers), self.name, self.selection.format, settings, kept.model, kept.token, folder

@@ -96,7 +96,7 @@ def status(stream: Stream, publisher: Publisher) -> Message:
         "signatures": [{"name": each.name, "ignore": each.ignore} for each in kept.model.signatures]
         if kept
         else [],
-        "ignore_from": stream.settings.ignore_from,
+        "ignore_from": () if positions is None else stream.settings.ignore_from,
     } | sensitivity(stream)
 
 
