@@ -1,8 +1,6 @@
 """`faintwatch listen`, through PortAudio and ALSA, on a virtual device."""
 
-import subprocess
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,25 +12,14 @@ from faintwatch.recordings.soundcard import SampleClock
 from faintwatch_client import wire
 from tests.support.command import Command
 from tests.support.server import PATIENCE_S, Server
+from tests.support.sound_card import plug_in
 from tests.support.traffic import RATE_HZ, model_file, scene, scene_model, spans
 
 
 @pytest.fixture
 def card(tmp_path, tool, monkeypatch):
     """The folder that controls the device `array`."""
-    compiler, source = tool("cc"), Path(__file__).parents[1] / "support" / "sound_device.c"
-    if subprocess.run(
-        [compiler, "-E", "-"], input=b"#include <alsa/asoundlib.h>", capture_output=True
-    ).returncode:
-        tool("asoundlib.h (libasound2-dev)")
-    plugin = tmp_path / "virtual.so"
-    subprocess.run([compiler, "-shared", "-fPIC", "-DPIC", "-o", plugin, source, "-lasound"], check=True)
-    # PortAudio 19.6 fails an assertion unless one of the devices cannot be opened.
-    devices = "pcm.array { type virtual }\npcm.absent { type absent }\n"
-    (tmp_path / "alsa.conf").write_text(f'pcm_type.virtual {{ lib "{plugin}" }}\n{devices}')
-    monkeypatch.setenv("ALSA_CONFIG_PATH", str(tmp_path / "alsa.conf"))
-    monkeypatch.setenv("VIRTUAL_CARD", str(tmp_path))
-    (tmp_path / "plugged").touch()
+    plug_in(tmp_path, tool, monkeypatch, "array", 4, RATE_HZ)
     count = np.arange(RATE_HZ * 300)
     np.c_[count % 2**15, count // 2**15, -(count % 7), count % 5].astype("<i2").tofile(tmp_path / "samples")
     return tmp_path

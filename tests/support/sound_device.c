@@ -10,7 +10,8 @@
 #include <limits.h>
 #include <sys/timerfd.h>
 
-enum { CHANNELS = 4, RATE = 8000, ROW_BYTES = 2 * CHANNELS };
+/* CHANNELS and RATE are given to the compiler. */
+enum { ROW_BYTES = 2 * CHANNELS };
 
 typedef struct {
     snd_pcm_ioplug_t io;
