@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint lowest bench clean
+.PHONY: install demo test lint lowest bench guides clean
 
 install: .venv/installed
 
@@ -22,6 +22,10 @@ lowest:
 
 bench: .venv/installed-dev
 	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+# Needs FAINTWATCH_DATA. Writes each guide's output and picture afresh.
+guides: .venv/installed-dev
+	REFRESH_GUIDES=1 $(BIN)/pytest tests/qualification/test_guides.py
 
 clean:
 	rm -rf .venv

@@ -1,5 +1,5 @@
 # The detectors. Each array is assigned to one pod, which alone has its model, journal and clips, so its
-# sensor connects to that pod by name: tcp://faintwatch-0.faintwatch:7741. See docs/operations.md for the keys.
+# sensor connects to that pod by name: tcp://faintwatch-0.faintwatch:7741. See docs/security.md for the keys.
 apiVersion: v1
 kind: ConfigMap
 metadata:

@@ -1,4 +1,4 @@
-"""The command reference and the guides stay true to the commands."""
+"""The command reference and the manual's examples stay true to the commands."""
 
 import importlib
 import re
@@ -42,11 +42,10 @@ def test_the_reference_lists_exactly_the_options(name):
     assert documented_flags(name) == {flag for flag in spellings if flag.startswith("-")}
 
 
-@pytest.mark.parametrize("page", ["files", "guide-microphones", "guide-seismic", "guide-sdr"])
-def test_the_examples_parse(page):
-    text = (DOCS / f"{page}.md").read_text(encoding="utf-8")
-    examples = re.findall(r"^(?:arecord .*\| )?faintwatch (.+)$", text, re.MULTILINE)
-    assert len(examples) >= 3
+def test_the_examples_outside_the_guides_parse():
+    text = "".join(page.read_text(encoding="utf-8") for page in sorted(DOCS.glob("*.md")))
+    examples = re.findall(r"^faintwatch (.+)$", text, re.MULTILINE)
+    assert len(examples) >= 20
     for example in examples:
-        name, *arguments = shlex.split(example)
+        name, *arguments = shlex.split(example, comments=True)
         real_command(name).make_context(name, arguments)
