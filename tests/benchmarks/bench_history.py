@@ -73,6 +73,7 @@ def main():
                     {"signature": "rare", "newest": True, "limit": 100},
                 ),
                 ("latest 100 unmarked", "events", {"verdict": "none", "newest": True, "limit": 100}),
+                ("latest 100 over 10 dB", "events", {"min_excess": 10, "newest": True, "limit": 100}),
                 ("next 1000 unmarked", "events", {"verdict": "none", "after": EVENTS}),
             ):
                 times_s = []

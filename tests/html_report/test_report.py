@@ -12,6 +12,9 @@ import faintwatch
 from faintwatch.html_report import content, write_html_report
 from tests.support.browser import PHONE, chromium, listen, shown_s, visit
 from tests.support.commands import RATE_HZ, run, scene, scene_model, write_scene
+from tests.support.recordings import write_wav
+from tests.support.traffic import TRAINING_FLAGS
+from tests.support.yard import GATE_DEG, positions_file, yard
 
 MARKUP = "<!--<script>$title<img src=x onerror=alert(1)>"
 
@@ -50,6 +53,20 @@ def test_the_list_sorts_and_opens_events_and_names_stay_text(browser, tmp_path):
         x = plot.bounding_box()["width"] * events[1]["start_s"] * RATE_HZ / len(scene())
         plot.click(position={"x": x, "y": 20})
         expect(page.locator("#event-facts")).to_contain_text(events[1]["id"])
+
+
+def test_directions_and_the_notes_on_reading_and_training_are_shown(browser, tmp_path):
+    write_wav(tmp_path / "card" / "yard.wav", yard(4, {3.2: GATE_DEG}), 8000)
+    (tmp_path / "card" / "README.md").write_text("Not a recording.")
+    flags = "--positions", positions_file(tmp_path), "--speed=300:400", "--train=0:3", *TRAINING_FLAGS
+    report = tmp_path / "out.html"
+    (event,) = run("scan", tmp_path / "card", *flags, "--json", "--report", report).events
+    assert str(tmp_path) not in report.read_text()
+    with visit(browser, report.as_uri()) as page:
+        expect(page.locator("#notes")).to_contain_text("passed over in card: README.md")
+        assert column(page, "From")[0].startswith(f"{event['azimuth_deg']:.0f}°")
+        assert column(page, "Apparent speed") == [f"{event['speed_m_s']:.0f} m/s"]
+        expect(page.locator("#azimuths canvas")).to_be_visible()
 
 
 def test_with_no_event(browser, tmp_path):

@@ -138,7 +138,9 @@ class Board:
             blind_since_ns = message.get("blind_since_ns")
             status["blind_s"] = blind_since_ns and (message["time_ns"] - blind_since_ns) / 1e9
             status["samples_unsearched"] = sum(dict(message.get("samples_unsearched") or {}).values())
-            if message["state"] in ("silent", "watching") and message.get("ended"):
+            # A stream that ends while it relearns would wait for ever for the samples to do so.
+            is_relearning = message["state"] == "training" and message.get("progress") is None
+            if message.get("ended") and (is_relearning or message["state"] in ("silent", "watching")):
                 status["state"] = "ended"
             stream.status, stream.status_at, stream.listed_in = status, now, server.heartbeat
             stream.positions_m = message.get("positions_m")

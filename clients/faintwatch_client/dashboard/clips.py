@@ -36,7 +36,7 @@ def outline(files: Mapping[str, bytes], channel: int | None) -> Message:
     """For each column of a plot, before and after cancellation: one channel's range, and the power of all.
 
     Complex samples are shown as their magnitude. With no `channel`, it is the one that keeps the most power
-    after cancellation.
+    after cancellation. The page no longer draws this; it answers the route `clip` of version 0.1.
     """
     sidecar = json.loads(files["raw.json"])
     clips = {part: _samples(files[f"{part}.wav"], sidecar) for part in ("raw", "cancelled")}

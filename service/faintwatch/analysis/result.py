@@ -124,5 +124,6 @@ class Result:
         # Both filters need the samples around it.
         first = max(0, start - 3 * taps)
         x = self.recording.read(first, stop + 3 * taps)
-        cleaned: Samples = np.where(np.isfinite(x), cancel(self.model, x), np.nan)
+        span = event.start_sample - first, event.stop_sample - first
+        cleaned: Samples = np.where(np.isfinite(x), cancel(self.model, x, span), np.nan)
         return cleaned[start - first : stop - first]

@@ -17,6 +17,7 @@ from faintwatch.units import parse_span
 
 class Terminal(Observer):
     def note(self, message: str) -> None:
+        super().note(message)
         terminal.note(message)
 
     def tell(self, message: str) -> None:

@@ -1,6 +1,7 @@
 """What a report's page shows, as JSON. Its size is bounded, and the strongest events are served first."""
 
 import math
+import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,10 @@ def content(
         "positions_m": None if model.positions_m is None else [for_json(row) for row in model.positions_m],
         "trained_on_s": result.trained_on and [sample / recording.rate_hz for sample in result.trained_on],
         "overview": result.overview and _overview(result.overview, recording.rate_hz),
-        "notes": [*summary, *result.notes[:MOST_NOTICES]],
+        "notes": [
+            *summary,
+            *(_without_folders(note, recording.files) for note in result.notes[:MOST_NOTICES]),
+        ],
         "notices": [
             {"start_s": notice.start_s, "message": notice.message} for notice in result.notices[:MOST_NOTICES]
         ],
@@ -55,6 +59,14 @@ def content(
         "ignored_count": sum(event["ignored"] for event in ranked),
         "clips": _clips(result, ranked[:MOST_CLIPS], margin_samples, progress),
     }
+
+
+def _without_folders(note: str, files: Sequence[Path]) -> str:
+    """A report is sent to others, who need not learn where the files lie."""
+    above = {file.parent.parent for file in files} - {Path(), Path("/")}
+    for folder in sorted(map(str, above), key=len, reverse=True):
+        note = note.replace(folder + os.sep, "")
+    return note
 
 
 def _overview(overview: Overview, rate_hz: float) -> dict[str, Any]:

@@ -88,7 +88,8 @@ def write_clips(folder: Path, event: Report, recording: Stored, model: Model, ma
     stop = min(wanted, start + longest)
     first = max(0, start - model.taps)
     x = recording.read(first, stop + model.taps)
-    for stem, samples in zip(clip_stems(folder, event), (x, cancel(model, x)), strict=True):
+    span = event["start_sample"] - first, event["stop_sample"] - first
+    for stem, samples in zip(clip_stems(folder, event), (x, cancel(model, x, span)), strict=True):
         write_clip(
             stem,
             np.asarray(samples[start - first : stop - first]),
@@ -96,6 +97,7 @@ def write_clips(folder: Path, event: Report, recording: Stored, model: Model, ma
             start_sample=start,
             time_ns=recording.time_ns(start),
             channel_names=recording.channel_names,
+            band_hz=model.band_hz,
             details={"event": event},
         )
     return stop == wanted

@@ -86,6 +86,8 @@ def test_a_stream_is_never_shown_as_well_on_old_news(clock):
     assert take("notice", kind="server_silent", message="") == [("unknown", True)]
     clock.now = 100
     assert take("heartbeat") == [("silent", False)]
+    assert take("status", state="training", progress=1.0, ended=True) == [("training", False)]
+    assert take("status", state="training", progress=None, ended=True) == [("ended", False)]
     assert take("status", state="silent", ended=True) == [("ended", False)]
     clock.now = 1000
     assert take("heartbeat") == []

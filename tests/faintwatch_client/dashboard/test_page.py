@@ -49,6 +49,14 @@ def test_a_stream_that_is_blind_too_long_is_the_headline(browser, dashboard, sta
         expect(page.locator("#headline")).to_have_text("2 streams blind")
 
 
+def test_a_stream_that_relearns_is_shown_as_still_watching(browser, dashboard, status):
+    status("a", "training", model="0123456789ab")
+    with visit(browser, dashboard.url) as page:
+        expect(page.locator(".tile .word")).to_have_text("Training")
+        expect(page.locator(".tile .detail")).to_contain_text("Still watching")
+        expect(page.locator("#headline")).to_have_text("All is well")
+
+
 def test_history_is_paged_and_filtered(browser, dashboard, server, status):
     events = [server.event("rare" if n == 0 else "busy") for n in range(130)]
     with visit(browser, dashboard.url) as page:

@@ -12,7 +12,7 @@ from functools import partial
 import pytest
 
 from faintwatch.errors import InputError
-from faintwatch.server.storage import history
+from faintwatch.server.storage import event_table, history
 from faintwatch.server.storage.journal import Journal
 from faintwatch.server.storage.query import Query
 
@@ -75,7 +75,11 @@ def ask_history(journal, stream="a", **fields):
 
 @pytest.mark.parametrize("wanted", FILTERS)
 @pytest.mark.parametrize("newest", [False, True])
-def test_filters_page_through_both_messages_of_each_event(journal, events, wanted, newest):
+@pytest.mark.parametrize("nearby", [60, 4000])
+def test_filters_page_through_both_messages_of_each_event(
+    journal, events, wanted, newest, nearby, monkeypatch
+):
+    monkeypatch.setattr(event_table, "_NEARBY_MESSAGES", nearby)
     found, more, place = [], True, {}
     while more:
         page, more = journal.read(Query(limit=37, newest=newest, **place, **wanted))

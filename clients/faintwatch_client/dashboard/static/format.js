@@ -44,6 +44,8 @@ export const utc = (seconds) =>
 export const metres = (m) =>
   m >= 1e3 ? `${figure(m / 1e3)} km` : m >= 1 ? `${figure(m)} m` : `${figure(100 * m)} cm`;
 
+export const speed = (m_s) => (m_s < 1e3 ? `${figure(m_s)} m/s` : `${figure(m_s / 1e3)} km/s`);
+
 const POINTS = ["N", "NE", "E", "SE", "S", "SW", "W", "NW"];
 export const degrees = (azimuth) => `${Math.round(azimuth) % 360}°`;
 

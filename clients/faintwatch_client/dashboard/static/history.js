@@ -101,7 +101,8 @@ function showEvents(page, older) {
   $("history-older").hidden = !page.more;
 }
 
-// With `seek`, a span that holds nothing moves to the stream's last event, as for a recording that was replayed.
+// With `seek`, a span that holds nothing moves to the stream's last event, as for a recording that was replayed,
+// and shrinks if all its events fit a shorter one.
 async function load({ older = false, seek = false } = {}) {
   if (!chosen) return setText($("history-summary"), "No stream is known yet.");
   const mine = ++latestRequest;
@@ -118,9 +119,11 @@ async function load({ older = false, seek = false } = {}) {
     if (!query.ignored && ignored.some((n, bin) => n && real[bin] + wrong[bin]))
       counts.alarms_by_time = (await get(`${chosen.server}/counts`, { ...query, ignored: false })).by_time;
     if (mine !== latestRequest) return;
-    const { last_ns, since_ns, until_ns } = counts;
+    const { first_ns, last_ns, since_ns, until_ns } = counts;
     if (seek && last_ns !== null && (last_ns < since_ns || last_ns >= until_ns)) {
       until_s = last_ns / 1e9 + 1;
+      const fitting_s = SPANS_S.find((each) => each > (1.02 * (last_ns - first_ns)) / 1e9);
+      if (fitting_s < span_s()) $("history-span").value = fitting_s;
       return load();
     }
     showWords(counts);

@@ -12,7 +12,7 @@ let stream = null;
 let rates = RATES;
 let latestPreview = 0;
 
-const rateWords = (rate) => `${rarity(rate)} (${figure(rate)} an hour)`;
+const rateWords = (rate) => (rate === 1 ? rarity(rate) : `${rarity(rate)} (${figure(rate)} an hour)`);
 const setting = () => ({
   false_alarms_per_hour: rates[$("rate").value],
   min_excess: $("excess").valueAsNumber,
@@ -34,6 +34,9 @@ function showPreview({ events, kept, without_chance }) {
   $("preview").tBodies[0].replaceChildren(...Object.entries(VERDICTS).map(row));
   const { false_alarms_per_hour: rate, min_excess: excess } = setting();
   const notes = [
+    !Object.values(events).some(Boolean) &&
+      $("preview-days").value &&
+      "It has no alarm with an onset in that time. For a recording that was replayed, try the whole journal.",
     (rate > stream.false_alarms_per_hour || excess < stream.min_excess) &&
       "A looser setting also finds events that were never recorded, which cannot be counted here.",
     without_chance &&

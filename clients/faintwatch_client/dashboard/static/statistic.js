@@ -5,6 +5,9 @@ import { Plot } from "./plot.js";
 
 const LEAST_LEVEL_RANGE_DB = 10; // A tighter scale would blow the level's ripple up into peaks.
 
+const powerOfTen = (value) =>
+  `10${String(Math.round(Math.log10(value))).replace(/\d/g, (digit) => "⁰¹²³⁴⁵⁶⁷⁸⁹"[digit])}`;
+
 // Ticks for a scale that is linear up to the threshold and logarithmic above it.
 function ratioTicks(chart, _, low, high) {
   const apart = (a, b) =>
@@ -23,7 +26,7 @@ export const statisticPlot = (box, options) =>
     colour: "accent",
     threshold: 1,
     y: {
-      label: (value) => `${value < 1e4 ? figure(value) : value.toExponential(0)}×`,
+      label: (value) => `${value < 1e4 ? figure(value) : powerOfTen(value)}×`,
       splits: ratioTicks,
       scale: {
         distr: 4,

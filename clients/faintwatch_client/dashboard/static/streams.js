@@ -57,6 +57,7 @@ function detail(stream) {
   if (stream.state === "unknown") return "No word from its server";
   if (stream.state === "silent" && stream.quiet_s) return `No samples for ${ago(stream.quiet_s)}`;
   if (blindness(stream)) return `Blind ${blindness(stream)}`;
+  if (stream.state === "training" && stream.model) return "Still watching, with its old model";
   const good = stream.channels.filter((health) => health === "ok").length;
   return `${good}/${stream.channels.length} channels ok · ${count(stream.samples_lost, "sample")} lost`;
 }
@@ -95,7 +96,9 @@ function sparkPath(ratios) {
 function updateTile(tile, stream, selected) {
   const [input, , name, word, more, spark] = tile.children;
   const state = shownState(stream);
-  const progress = state === "training" ? ` ${Math.floor(100 * (stream.progress ?? 0))}%` : "";
+  // A detector that relearns its background by itself gathers no span, and so has no progress.
+  const gathers = state === "training" && stream.progress != null;
+  const progress = gathers ? ` ${Math.floor(100 * stream.progress)}%` : "";
   setState(tile, state);
   setText(name, stream.label);
   setText(word, STATES[state] + progress);

@@ -72,7 +72,8 @@ function headline({ servers, streams }, warnings) {
   if (warnings.length) return ["degraded", "Needs attention"];
   if (servers.some((server) => server.state === "waiting")) return ["unknown", "Waiting for the server…"];
   if (having("ended") === streams.length) return ["ended", "No stream is running"];
-  return having("watching") ? ["watching", "All is well"] : ["training", "Learning the background"];
+  const watches = streams.some(({ state, model }) => state === "watching" || (state === "training" && model));
+  return watches ? ["watching", "All is well"] : ["training", "Learning the background"];
 }
 
 function show(state, text, warnings) {

@@ -1,13 +1,14 @@
 // A table of events, sorted by any column, whose rows open them.
 
 import { element } from "./dom.js";
-import { bearing, decibels, duration, hertz, rarity } from "./format.js";
+import { bearing, decibels, duration, hertz, rarity, speed } from "./format.js";
 
-// `value` sorts, and is null where the event has none. `text` shows it.
+// `value` sorts, and is null where the event has none. `text` shows it, and `absent` says why there is none.
 export const COLUMNS = [
   { title: "Strength", value: (e) => e.excess_db, text: (e) => decibels(e.excess_db), descending: true },
+  { title: "From", value: (e) => e.azimuth_deg, text: bearing, absent: (e) => e.direction_note },
+  { title: "Apparent speed", value: (e) => e.speed_m_s, text: (e) => speed(e.speed_m_s) },
   { title: "Duration", value: (e) => e.duration_s, text: (e) => duration(e.duration_s), descending: true },
-  { title: "From", value: (e) => e.azimuth_deg, text: bearing },
   { title: "Strongest in", value: (e) => e.band_hz?.[0], text: (e) => e.band_hz.map(hertz).join(" to ") },
   { title: "By chance", value: (e) => e.chance_per_hour, text: (e) => rarity(e.chance_per_hour) },
   { title: "Signature", value: (e) => e.signature },
@@ -48,8 +49,10 @@ export class Table {
   }
 
   row(event, columns) {
-    const [first, ...rest] = columns.map(({ value, text = value }) =>
-      value(event) == null ? "" : String(text(event)),
+    const [first, ...rest] = columns.map(({ value, text = value, absent }) =>
+      value(event) == null
+        ? element("span", { className: "muted" }, absent?.(event) ?? "")
+        : String(text(event)),
     );
     const cells = [element("button", {}, first), ...rest].map((content) => element("td", {}, content));
     const row = element("tr", { className: event.ignored ? "muted" : "" }, ...cells);

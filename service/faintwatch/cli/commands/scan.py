@@ -112,6 +112,7 @@ class _Printer(reading.Terminal):
 
     def __init__(self, recording: Recording, as_json: bool) -> None:
         super().__init__()
+        self.notes += recording.notes  # Printed when it was opened.
         self._recording, self._as_json = recording, as_json
         self._table: EventTable | None = None
 

@@ -17,8 +17,8 @@ const clipColumn = { title: "Clip", value: (event) => (event.seq in scan.clips ?
 const table = new Table($("events"), open, [
   { title: "Event", value: (event) => event.seq },
   { title: "Start", value: (event) => event.start_s, text: (event) => seconds(event.start_s) },
-  { title: "UTC", value: (event) => event.time_s, text: (event) => utc(event.time_s) },
   ...COLUMNS,
+  { title: "UTC", value: (event) => event.time_s, text: (event) => utc(event.time_s) },
   ...(Object.keys(scan.clips).length < scan.events.length ? [clipColumn] : []),
 ]);
 let rows = ROWS_PER_PAGE;

@@ -31,6 +31,7 @@ SCHEMA = (
     "CREATE UNIQUE INDEX events_by_id ON events (id)",
 )
 _FEW_MESSAGES = 50_000
+_NEARBY_MESSAGES = 4000
 _COPIED = ("time_ns", "excess_db", "chance_per_hour", "azimuth_deg", "signature")
 _RECORD = f"""
 INSERT INTO events (stream, id, started_seq, ended_seq, ignored, {", ".join(_COPIED)})
@@ -70,10 +71,21 @@ def set_verdict(database: sqlite3.Connection, event_id: str, verdict: Message) -
 
 def select_messages(database: sqlite3.Connection, query: Query, limit: int) -> list[Message]:
     """The first `limit` that match, each with its event's verdict if there is one."""
-    order = "DESC" if query.newest else "ASC"
-    source, values = (
-        _matching_events(query) if query.event_conditions() else _matching_messages(database, query)
-    )
+    if not query.event_conditions():
+        return _read(database, query, *_matching_messages(database, query), limit)
+    # Where most events match, the nearest messages fill the page, and to sort all the matches would be slow.
+    nearest = _read(database, query, *_matching_nearby(query), limit)
+    return nearest if len(nearest) == limit else _read(database, query, *_matching_events(query), limit)
+
+
+def _order(query: Query) -> str:
+    return "DESC" if query.newest else "ASC"
+
+
+def _read(
+    database: sqlite3.Connection, query: Query, source: str, values: list[object], limit: int
+) -> list[Message]:
+    order = _order(query)
     rows = database.execute(
         f"SELECT json, verdict, note, marked_ns FROM ({source} ORDER BY seq {order} LIMIT ?) "
         f"JOIN messages USING (seq) LEFT JOIN events USING (id) ORDER BY seq {order}",
@@ -98,6 +110,15 @@ def _spans_few(database: sqlite3.Connection, query: Query) -> bool:
     where, values = as_sql(times)
     beyond = f"SELECT 1 FROM messages WHERE {where} LIMIT 1 OFFSET {_FEW_MESSAGES}"
     return database.execute(beyond, values).fetchone() is None
+
+
+def _matching_nearby(query: Query) -> tuple[str, list[object]]:
+    """As `_matching_events`, among only the messages that come first in the query's order."""
+    times = [condition for condition in query.conditions() if condition[0] == "time_ns"]
+    near, near_values = as_sql([condition for condition in query.conditions() if condition not in times])
+    where, values = as_sql(times + query.event_conditions())
+    first = f"SELECT seq, id FROM messages WHERE {near} ORDER BY seq {_order(query)} LIMIT {_NEARBY_MESSAGES}"
+    return f"SELECT seq FROM ({first}) CROSS JOIN events USING (id) WHERE {where}", near_values + values
 
 
 def _matching_events(query: Query) -> tuple[str, list[object]]:

@@ -1,20 +1,19 @@
 // What is known about an event, in words.
 
 import { element } from "../dom.js";
-import { bearing, decibels, duration, figure, hertz, moment, rarity, utc } from "../format.js";
+import { bearing, decibels, duration, hertz, moment, rarity, speed, utc } from "../format.js";
 
 export function directionWords(event, hasPositions) {
   if (event.azimuth_deg == null) {
     if (event.direction_note) return `No direction: ${event.direction_note}.`;
     return hasPositions ? "No direction is known." : "No direction: that takes the sensors' positions.";
   }
-  const { elevation_deg: elevation, speed_m_s: speed } = event;
+  const { elevation_deg: elevation, speed_m_s } = event;
   const parts = [
     `From ${bearing(event)}`,
     elevation != null &&
       `${Math.abs(Math.round(elevation))}° ${elevation < 0 ? "below" : "above"} the horizon`,
-    speed != null &&
-      `crossing the array at ${speed < 1e3 ? `${figure(speed)} m/s` : `${figure(speed / 1e3)} km/s`}`,
+    speed_m_s != null && `crossing the array at ${speed(speed_m_s)}`,
   ];
   return `${parts.filter(Boolean).join(", ")}.`;
 }
