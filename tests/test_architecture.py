@@ -2,6 +2,8 @@
 
 import ast
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -45,3 +47,9 @@ def test_the_client_never_imports_the_service():
 
 def test_nothing_imports_a_command():
     assert not [name for name in imports(PACKAGE) if name.startswith("faintwatch.cli.commands")]
+
+
+def test_commands_that_only_talk_to_a_server_do_not_wait_for_scipy():
+    modules = ", ".join(f"faintwatch.cli.commands.{name}" for name in ("status", "events", "watch", "mark"))
+    code = f"import sys, {modules}; sys.exit('scipy' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

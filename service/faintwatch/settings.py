@@ -24,7 +24,6 @@ from pydantic import (
 )
 
 from faintwatch.errors import InputError
-from faintwatch.recordings.positions.matching import PositionsFile
 from faintwatch.recordings.utc import parse_zone
 from faintwatch.settings_file import read_toml
 from faintwatch.units import Time, parse_band, parse_sector, parse_speed, parse_time
@@ -225,6 +224,9 @@ class StreamSettings(_Table):
 
     def geometry_options(self) -> dict[str, Any]:
         """Those that directions need, as far as they are set. The file is read only when they are used."""
+        # Imported here, so that commands which only ask a server do not wait for SciPy.
+        from faintwatch.recordings.positions.matching import PositionsFile
+
         positions = self.positions and PositionsFile(self.positions, self.channels)
         options = {"positions_m": positions, "speed_m_s": self.speed, "carrier_hz": self.carrier}
         return {name: value for name, value in options.items() if value is not None}

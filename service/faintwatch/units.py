@@ -78,6 +78,10 @@ def parse_band(text: str) -> tuple[float, float]:
     return low, high
 
 
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
 def duration(seconds: float) -> str:
     """A length of time, for people."""
     for unit, unit_s, from_s in (("h", 3600, 7200), ("min", 60, 600), ("s", 1, 1), ("ms", 1e-3, 1e-3)):

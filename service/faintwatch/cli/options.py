@@ -171,7 +171,12 @@ SingleSensorEvents = Annotated[
     ),
 ]
 
-# Keys
+# The service
+Stream = Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)]
+Frames = Annotated[
+    str | None,
+    Option("--frames", metavar="ADDRESS", help="The server's frames socket. [default: tcp://127.0.0.1:7741]"),
+]
 Key = Annotated[
     Path | None, Option("--key", metavar="FILE", help="This program's own secret key file (NAME.key_secret).")
 ]

@@ -1,11 +1,14 @@
-"""Notes and progress, which go to standard error so that standard output holds only results."""
+"""Text for the terminal. Notes and progress go to standard error, so standard output holds only results."""
 
+import json
+import math
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
+from faintwatch.units import count as count
 from faintwatch.units import duration as duration
 
 _PATIENCE_S = 0.5
@@ -30,16 +33,24 @@ def show(line: str, file: TextIO | None = None) -> None:
     print(printable(line).encode(encoding, "backslashreplace").decode(encoding), file=file, flush=True)
 
 
+def json_line(message: Mapping[str, object]) -> str:
+    """One line. JSON has no NaN or infinity, so those become null."""
+    not_finite = [
+        key for key, value in message.items() if isinstance(value, float) and not math.isfinite(value)
+    ]
+    return json.dumps({**message, **dict.fromkeys(not_finite)})
+
+
+def band(band_hz: Sequence[float]) -> str:
+    return " to ".join(f"{float(f'{edge_hz:.3g}'):.10g}" for edge_hz in band_hz)
+
+
 def tell(message: str) -> None:
     show(message, sys.stderr)
 
 
 def note(message: str) -> None:
     tell(f"note: {message}")
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"
 
 
 @contextmanager

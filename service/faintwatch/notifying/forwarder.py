@@ -9,14 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from faintwatch.errors import InputError
-from faintwatch.notifying.inbox import Inbox
-from faintwatch.notifying.places import Places
+from faintwatch.notifying.checkpoints import Checkpoints
+from faintwatch.notifying.outbox import Outbox
 from faintwatch.notifying.receiver import Receiver
-from faintwatch.notifying.wording import Alarm, Letter, digest, direction
+from faintwatch.notifying.wording import Alarm, Notification, digest, direction
 from faintwatch_client import Control, ControlError, Subscriber
 
 _BURST = 5
-"""How many letters may go at once after a quiet spell."""
+"""How many notifications may go at once after a quiet spell."""
 _GATHER_S = 0.25
 """So that a backlog from the journal is in hand, and goes as a digest."""
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 1.0, 20.0
@@ -26,32 +26,36 @@ _MAX_WAITING = 5000
 
 
 @dataclass(frozen=True)
-class Wishes:
+class ForwardingOptions:
     connection: dict[str, Any]
     """The arguments of a `Subscriber` that find the servers."""
     streams: list[str]
     after: str | None
-    """Where to begin, in place of the saved places."""
+    """Where to begin, in place of the saved checkpoints."""
     state: Path
     blind_after_s: float
     digest_every_s: float
 
 
 class Forwarder:
-    """Building one raises InputError or ValueError for bad wishes. `tell` takes lines for the log."""
+    """Building one raises InputError or ValueError for bad options. `tell` takes lines for the log."""
 
-    def __init__(self, receiver: Receiver, wishes: Wishes, tell: Callable[[str], None]) -> None:
+    def __init__(
+        self, receiver: Receiver, forwarding: ForwardingOptions, tell: Callable[[str], None]
+    ) -> None:
         self._receiver = receiver
-        self._wishes = wishes
+        self._forwarding = forwarding
         self._tell = tell
-        self._places = Places(wishes.state, receiver.identity, wishes.connection["events"], wishes.streams)
-        self._inbox = Inbox(self._places.saved, wishes.blind_after_s)
+        self._checkpoints = Checkpoints(
+            forwarding.state, receiver.identity, forwarding.connection["events"], forwarding.streams
+        )
+        self._outbox = Outbox(self._checkpoints.saved, forwarding.blind_after_s)
         self._subscriber = Subscriber(
-            **wishes.connection,
-            streams=wishes.streams or None,
+            **forwarding.connection,
+            streams=forwarding.streams or None,
             types=("event", "status", "notice", "heartbeat"),
-            after=wishes.after
-            or {server: each.after for server, each in self._places.saved.items() if each.after},
+            after=forwarding.after
+            or {server: each.after for server, each in self._checkpoints.saved.items() if each.after},
         )
         self._controls: dict[str, str | None] = {}
         self._credit, self._credit_at = float(_BURST), time.monotonic()
@@ -65,21 +69,21 @@ class Forwarder:
         with self._subscriber:
             while not stopping.is_set():
                 self._listen(stopping)
-                now, every_s = time.monotonic(), self._wishes.digest_every_s
+                now, every_s = time.monotonic(), self._forwarding.digest_every_s
                 self._credit, self._credit_at = (
                     min(self._credit + (now - self._credit_at) / every_s, _BURST),
                     now,
                 )
                 if now >= self._save_at:
                     self._save()
-                if now >= self._not_before and self._inbox.waiting:
+                if now >= self._not_before and self._outbox.waiting:
                     self._send_waiting()
-                elif now >= max(self._follow_up_at, self._not_before) and self._inbox.owed_pictures:
+                elif now >= max(self._follow_up_at, self._not_before) and self._outbox.owed_pictures:
                     self._follow_up()
             self._save()
 
     def _listen(self, stopping: threading.Event) -> None:
-        if len(self._inbox.waiting) >= _MAX_WAITING:
+        if len(self._outbox.waiting) >= _MAX_WAITING:
             stopping.wait(0.1)
             return
         deadline = time.monotonic() + 0.5
@@ -87,64 +91,66 @@ class Forwarder:
             server = message["server"]
             if message["type"] == "heartbeat":
                 if server not in self._controls:
-                    self._save()  # Whoever reads the next line can count on the place to outlast a crash.
+                    self._save()  # Whoever reads the next line can count on this to outlast a crash.
                     self._log(f"forwarding from {server}")
                 self._controls[server] = message["control"]
             elif message["type"] == "notice" and not message["stream"]:
                 if (
                     message["kind"] == "server_refused"
                     and not self._controls
-                    and len(self._places.saved) == 1
+                    and len(self._checkpoints.saved) == 1
                 ):
                     raise InputError(f"{server}: {message['message']}")
                 self._log(f"{server}: {message['message']}")
-            self._inbox.take(message)
+            self._outbox.take(message)
             if time.monotonic() > deadline:
                 return
-        self._inbox.check_servers()
+        self._outbox.check_servers()
 
     def _send_waiting(self) -> None:
-        waiting = self._inbox.waiting
+        waiting = self._outbox.waiting
         first, age_s = waiting[0], _age_s(waiting[0])
         if age_s < _GATHER_S:
             return
         if len(waiting) > max(self._credit - 1, 1):
-            letter, count = digest(waiting, self._receiver.max_characters)
+            notification, count = digest(waiting, self._receiver.max_characters)
             # A digest that is full gains nothing by waiting.
             if self._credit >= 1 or count < len(waiting):
-                self._deliver(letter, count)
+                self._deliver(notification, count)
             else:
                 self._not_before = time.monotonic() + min(
-                    (1 - self._credit) * self._wishes.digest_every_s, 1.0
+                    (1 - self._credit) * self._forwarding.digest_every_s, 1.0
                 )
         elif self._credit < 1:
             return
         elif not (isinstance(first, Alarm) and self._receiver.takes_pictures):
-            self._deliver(first.letter(), 1)
+            self._deliver(first.notification(), 1)
         else:
             with tempfile.TemporaryDirectory(prefix="faintwatch-") as folder:
                 picture = self._picture(first, Path(folder))
                 if picture is None and age_s < _CLIP_WAIT_S and not first.event.get("interrupted"):
                     self._not_before = time.monotonic() + 0.2
-                elif self._deliver(first.letter(), 1, picture) and picture is None:
-                    self._inbox.owed_pictures = [*self._inbox.owed_pictures, first][-_MOST_OWED_PICTURES:]
+                elif self._deliver(first.notification(), 1, picture) and picture is None:
+                    self._outbox.owed_pictures = [*self._outbox.owed_pictures, first][-_MOST_OWED_PICTURES:]
 
     def _follow_up(self) -> None:
         """A picture is a courtesy: it is sent once, and never at the cost of the next alarm's credit."""
         self._follow_up_at = time.monotonic() + 2.0
-        owed = self._inbox.owed_pictures = [a for a in self._inbox.owed_pictures if _age_s(a) < _FOLLOW_UP_S]
+        owed = self._outbox.owed_pictures = [
+            a for a in self._outbox.owed_pictures if _age_s(a) < _FOLLOW_UP_S
+        ]
         for alarm in owed if self._credit >= _BURST - 2 else ():
             with tempfile.TemporaryDirectory(prefix="faintwatch-") as folder:
                 if picture := self._picture(alarm, Path(folder)):
                     owed.remove(alarm)
                     self._credit -= 1
-                    self._receiver.send(alarm.letter(is_follow_up=True), picture)
+                    self._receiver.send(alarm.notification(is_follow_up=True), picture)
                     return
 
-    def _deliver(self, letter: Letter, count: int, picture: Path | None = None) -> bool:
-        problem = self._receiver.send(letter, picture)
+    def _deliver(self, notification: Notification, count: int, picture: Path | None = None) -> bool:
+        problem = self._receiver.send(notification, picture)
         if problem is not None and picture is not None:  # The picture may be what it will not take.
-            problem = self._receiver.send(letter)
+            problem = self._receiver.send(notification)
         if problem is not None:
             if problem != self._problem:
                 self._log(f"not delivered, as {problem}; trying again every {_LONGEST_RETRY_S:g} s or sooner")
@@ -152,15 +158,15 @@ class Forwarder:
             self._retry_s = min(2 * self._retry_s, _LONGEST_RETRY_S)
             return False
         self._problem, self._retry_s, self._credit = None, _FIRST_RETRY_S, max(self._credit - 1, 0.0)
-        first = self._inbox.waiting[0]
-        self._inbox.delivered(count)
+        first = self._outbox.waiting[0]
+        self._outbox.delivered(count)
         self._save()
         which = f" (event {first.event['id']})" if count == 1 and isinstance(first, Alarm) else ""
-        self._log(f"delivered: {letter.title}{which}")
+        self._log(f"delivered: {notification.title}{which}")
         return True
 
     def _picture(self, alarm: Alarm, folder: Path) -> Path | None:
-        event, connection = alarm.event, self._wishes.connection
+        event, connection = alarm.event, self._forwarding.connection
         address = self._controls.get(event["server"])
         if address is None or event["stop_sample"] is None or event["server"] in self._subscriber.silent:
             return None
@@ -189,8 +195,8 @@ class Forwarder:
     def _save(self) -> None:
         self._save_at = time.monotonic() + 1.0
         try:
-            for server, place in self._inbox.places(self._subscriber.cursor).items():
-                self._places.save(server, place)
+            for server, checkpoint in self._outbox.checkpoints(self._subscriber.cursor).items():
+                self._checkpoints.save(server, checkpoint)
         except OSError as error:
             if self._can_save:
                 self._log(f"the place cannot be saved ({error.strerror}), so a restart would repeat alarms")

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from faintwatch.errors import InputError
-from faintwatch.notifying.wording import Letter
+from faintwatch.notifying.wording import Notification
 
 _PATIENCE_S = 18.0
 """With a second try without the picture and the wait before a retry, this stays under a minute."""
@@ -42,15 +42,15 @@ class Receiver:
         self.max_characters = int(service.body_maxlen) - (0 if service.title_maxlen > 0 else 80)
         """Of a body. A service that has no titles gets them at its start."""
 
-    def send(self, letter: Letter, picture: Path | None = None) -> str | None:
+    def send(self, notification: Notification, picture: Path | None = None) -> str | None:
         """Returns None if the service took it, and otherwise why not."""
         import apprise
 
         self._service = self._service or self._open()
         result = apprise.Apprise(self._service).notify(
-            letter.body,
-            letter.title,
-            apprise.NotifyType(letter.severity),
+            notification.body,
+            notification.title,
+            apprise.NotifyType(notification.severity),
             apprise.NotifyFormat.TEXT,
             attach=picture and str(picture),
             timeout=_PATIENCE_S,

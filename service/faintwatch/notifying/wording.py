@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from faintwatch.recordings.utc import format_utc
-from faintwatch.units import duration
+from faintwatch.units import count, duration
 from faintwatch_client.wire import Message
 
 Severity = Literal["info", "success", "warning", "failure"]
@@ -16,7 +16,7 @@ _ROOM_FOR_EVERY_LINE = 16_000
 _MOST_STREAMS_NAMED = 5
 
 
-class Letter(NamedTuple):
+class Notification(NamedTuple):
     title: str
     body: str
     severity: Severity
@@ -37,10 +37,10 @@ class Alarm:
     def line(self) -> str:
         return f"{self._onset} {self.where} event {self.event['id']}: {', '.join(facts(self.event))}"
 
-    def letter(self, *, is_follow_up: bool = False) -> Letter:
+    def notification(self, *, is_follow_up: bool = False) -> Notification:
         title = f"Plot of the alarm on {self.where}" if is_follow_up else f"Alarm on {self.where}"
         body = f"Event {self.event['id']} on {self.where} at {self._onset}: {', '.join(facts(self.event))}."
-        return Letter(title, body, "info" if is_follow_up else "warning")
+        return Notification(title, body, "info" if is_follow_up else "warning")
 
     @property
     def _onset(self) -> str:
@@ -48,7 +48,7 @@ class Alarm:
 
 
 @dataclass(eq=False)
-class Trouble:
+class Outage:
     """A stream has gone blind or sees again, or alarms were lost. The server itself is the stream ""."""
 
     server: str
@@ -57,11 +57,11 @@ class Trouble:
     title: str
     line: str
 
-    def letter(self) -> Letter:
-        return Letter(self.title, self.line, "success" if self.is_blind is False else "failure")
+    def notification(self) -> Notification:
+        return Notification(self.title, self.line, "success" if self.is_blind is False else "failure")
 
 
-News = Alarm | Trouble
+News = Alarm | Outage
 
 
 def direction(event: Message) -> str | None:
@@ -98,33 +98,29 @@ def facts(event: Message) -> list[str]:
     return found
 
 
-def digest(news: Sequence[News], max_characters: int) -> tuple[Letter, int]:
-    """One letter for much news, and how many pieces from the front it accounts for."""
+def digest(news: Sequence[News], max_characters: int) -> tuple[Notification, int]:
+    """One notification for much news, and how many pieces from the front it accounts for."""
     if max_characters >= _ROOM_FOR_EVERY_LINE:
         news = news[: max(_lines_that_fit([each.line for each in news], max_characters), 1)]
     alarms = Counter(each.where for each in news if isinstance(each, Alarm))
-    troubles = [each for each in news if isinstance(each, Trouble)]
+    outages = [each for each in news if isinstance(each, Outage)]
     streams = ", ".join(alarms) if len(alarms) <= _MOST_STREAMS_NAMED else f"{len(alarms)} streams"
-    parts = [f"{_count(alarms.total(), 'alarm')} on {streams}"] if alarms else []
-    parts += [_count(len(troubles), "notice")] if troubles else []
+    parts = [f"{count(alarms.total(), 'alarm')} on {streams}"] if alarms else []
+    parts += [count(len(outages), "notice")] if outages else []
     # Where not all fit, a stream that has gone blind matters more than one more alarm.
     lines = [each.line for each in sorted(news, key=lambda each: isinstance(each, Alarm))]
     if _lines_that_fit(lines, max_characters) < len(lines):
         rest = "and {} more; see `faintwatch events`"
         shown = _lines_that_fit(lines, max_characters - len(rest.format(len(lines))))
         lines = [*lines[:shown], rest.format(len(lines) - shown)]
-    severity: Severity = "failure" if any(each.is_blind is not False for each in troubles) else "warning"
-    return Letter(", and ".join(parts), "\n".join(lines), severity), len(news)
+    severity: Severity = "failure" if any(each.is_blind is not False for each in outages) else "warning"
+    return Notification(", and ".join(parts), "\n".join(lines), severity), len(news)
 
 
 def _lines_that_fit(lines: Sequence[str], max_characters: int) -> int:
     used = 0
-    for count, line in enumerate(lines):
+    for index, line in enumerate(lines):
         used += len(line) + 1
         if used > max_characters:
-            return count
+            return index
     return len(lines)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"

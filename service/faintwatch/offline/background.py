@@ -27,7 +27,7 @@ def single_row_bytes(recording: Recording) -> int:
 
 def spans_with_samples(recording: Recording, start: int, stop: int) -> list[Span]:
     """The stretches from `start` to `stop` in which any channel has samples."""
-    return recording.spans(start, stop, least_lanes=1) if isinstance(recording, Stored) else [(start, stop)]
+    return recording.spans(start, stop, least_tracks=1) if isinstance(recording, Stored) else [(start, stop)]
 
 
 def spread_spans(recording: Stored, most_bytes: int) -> list[Span]:

@@ -54,9 +54,9 @@ def _cell(value: object) -> str:
 def _file_starts_s(recording: Recording) -> dict[str, float]:
     """Raven plays a list of files end to end, so its times leave out the gaps between them."""
     starts_s = {}
-    for lane in recording.lanes if isinstance(recording, Stored) else ():
+    for track in recording.tracks if isinstance(recording, Stored) else ():
         lengths: dict[str, int] = {}
-        for part in (run.part for run in lane.runs):
+        for part in (segment.part for segment in track.segments):
             lengths[str(part.path)] = max(part.file_offset + part.n_samples, lengths.get(str(part.path), 0))
         played = 0
         for file, length in lengths.items():

@@ -51,7 +51,7 @@ class Share:
 def seams(job: Job, threads: int) -> list[int]:
     """The first sample of each share, and the end."""
     recording = job.recording
-    spans = recording.spans(0, recording.n_samples, least_lanes=1)
+    spans = recording.spans(0, recording.n_samples, least_tracks=1)
     present = sum(stop - start for start, stop in spans)
     length = min(_SHARE_VALUES // recording.channels, present // (_SHARES_PER_THREAD * threads))
     length = max(length, _LEAST_LEAD_INS * 2 * job.detector(0).memory_samples)

@@ -10,9 +10,9 @@ from faintwatch.recordings.channels import listing, pick_channels
 from faintwatch.recordings.dating import date_parts
 from faintwatch.recordings.drift import follow_record_times, is_seismic
 from faintwatch.recordings.parts import Part, Samples, Survey
-from faintwatch.recordings.recording import Lane, Stored
+from faintwatch.recordings.recording import PlacedTrack, Stored
 from faintwatch.recordings.request import Request
-from faintwatch.recordings.runs import retunes, without_file_starts
+from faintwatch.recordings.segments import retunes, without_file_starts
 from faintwatch.recordings.timeline import lay_out
 from faintwatch.recordings.tracks import Track, sort_into_tracks
 
@@ -45,19 +45,19 @@ def assemble(parts: Sequence[Part], request: Request, found: Survey) -> Stored:
         raise InputError("some of the files hold real samples and some complex ones")
     stated_hz = _common_rate(tracks)
     rate_hz = request.settle_rate(stated_hz, parts[0].path, found)
-    runs, anchors = lay_out(follow_record_times(tracks, stated_hz or rate_hz, found), rate_hz, found)
-    n_samples = max(lane[-1].stop for lane in runs if lane)
+    segments, anchors = lay_out(follow_record_times(tracks, stated_hz or rate_hz, found), rate_hz, found)
+    n_samples = max(each[-1].stop for each in segments if each)
     if request.skip_start:
-        runs = [without_file_starts(lane, request.skip_start.samples(rate_hz)) for lane in runs]
-        if not any(runs):
+        segments = [without_file_starts(each, request.skip_start.samples(rate_hz)) for each in segments]
+        if not any(segments):
             raise InputError(f"--skip-start {request.skip_start} leaves nothing of any file; give less")
-    lanes = [
-        Lane(lane, [column for column, _ in pairs], [channel for _, channel in pairs])
-        for lane, pairs in zip(runs, picks.values(), strict=True)
+    placed = [
+        PlacedTrack(each, [column for column, _ in pairs], [channel for _, channel in pairs])
+        for each, pairs in zip(segments, picks.values(), strict=True)
     ]
     channels = len(picked_names or picked)
-    if absent := sorted(set(range(channels)) - {channel for lane in lanes for channel in lane.channels}):
-        lanes.append(Lane([], range(len(absent)), absent))
+    if absent := sorted(set(range(channels)) - {channel for each in placed for channel in each.channels}):
+        placed.append(PlacedTrack([], range(len(absent)), absent))
     located = {
         channel: track.parts[0].coordinates
         for track, pairs in zip(tracks, picks.values(), strict=True)
@@ -74,10 +74,10 @@ def assemble(parts: Sequence[Part], request: Request, found: Survey) -> Stored:
         later_times=tuple(anchors[1:]),
         notes=tuple(found.notes),
         files=tuple(found.files),
-        retunes=retunes(runs),
+        retunes=retunes(segments),
         carrier_hz=next((part.tunings[0][1] for part in parts if part.tunings), None),
         coordinates=coordinates if len(coordinates) == channels else None,
-        lanes=lanes,
+        tracks=placed,
     )
 
 

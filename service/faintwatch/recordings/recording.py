@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from faintwatch.errors import InputError
 from faintwatch.recordings.parts import Samples
-from faintwatch.recordings.runs import Anchor, Run, between, cut, cut_anchors, time_at
+from faintwatch.recordings.segments import Anchor, Segment, between, cut, cut_anchors, time_at
 from faintwatch.recordings.utc import format_utc, to_datetime
 from faintwatch.units import Instant, Time, parse_span
 
@@ -134,15 +134,15 @@ class Recording(ABC):
 
 
 @dataclass(frozen=True)
-class Lane:
-    """One track: its `columns` become the recording's `channels`."""
+class PlacedTrack:
+    """A track on the recording's clock. Its `columns` become the recording's `channels`."""
 
-    runs: Sequence[Run]
+    segments: Sequence[Segment]
     columns: Sequence[int]
     channels: Sequence[int]
 
-    def between(self, start: int, stop: int) -> Iterator[Run]:
-        return between(self.runs, start, stop)
+    def between(self, start: int, stop: int) -> Iterator[Segment]:
+        return between(self.segments, start, stop)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -150,35 +150,39 @@ class Stored(Recording):
     """A recording in files, which can be read in any order, and pickled."""
 
     n_samples: int
-    lanes: Sequence[Lane]
+    tracks: Sequence[PlacedTrack]
 
     def read(self, start: int, stop: int) -> Samples:
         stop = max(start, min(stop, self.n_samples))
-        pieces = [(lane, run) for lane in self.lanes for run in lane.between(start, stop)]
-        if len(self.lanes) == len(pieces) == 1:
-            lane, run = pieces[0]
-            in_order = list(lane.columns) == list(lane.channels) == list(range(run.part.channels))
-            if (run.start, run.stop) == (start, stop) and in_order:
-                return run.part.read(run.first, run.first + stop - start).astype(self.dtype, copy=False)
+        pieces = [(track, segment) for track in self.tracks for segment in track.between(start, stop)]
+        if len(self.tracks) == len(pieces) == 1:
+            track, segment = pieces[0]
+            in_order = list(track.columns) == list(track.channels) == list(range(segment.part.channels))
+            if (segment.start, segment.stop) == (start, stop) and in_order:
+                return segment.part.read(segment.first, segment.first + stop - start).astype(
+                    self.dtype, copy=False
+                )
         samples = np.full((stop - start, self.channels), np.nan, self.dtype)
-        for lane, run in pieces:
+        for track, segment in pieces:
             # In steps, since a file may have many more channels than were picked from it.
-            step = max(1, _BLOCK_VALUES // run.part.channels)
-            for piece in (run.within(at, at + step) for at in range(run.start, run.stop, step)):
+            step = max(1, _BLOCK_VALUES // segment.part.channels)
+            for piece in (segment.within(at, at + step) for at in range(segment.start, segment.stop, step)):
                 stored = piece.part.read(piece.first, piece.first + piece.stop - piece.start)
-                samples[piece.start - start : piece.stop - start, lane.channels] = stored[:, lane.columns]
+                samples[piece.start - start : piece.stop - start, track.channels] = stored[:, track.columns]
         return samples
 
     @property
     def is_split(self) -> bool:
-        return any(len({run.part.path for run in lane.runs}) > 1 for lane in self.lanes)
+        return any(len({segment.part.path for segment in track.segments}) > 1 for track in self.tracks)
 
     def locate(self, start: int, stop: int | None = None) -> tuple[Path, float] | None:
-        runs = (run for lane in self.lanes for run in lane.between(start, max(start + 1, stop or 0)))
-        run = min(runs, key=lambda run: run.start, default=None)
-        if run is None or not run.part.in_file:
+        segments = (
+            segment for track in self.tracks for segment in track.between(start, max(start + 1, stop or 0))
+        )
+        segment = min(segments, key=lambda segment: segment.start, default=None)
+        if segment is None or not segment.part.in_file:
             return None
-        return run.part.path, (run.part.file_offset + run.first) / self.rate_hz
+        return segment.part.path, (segment.part.file_offset + segment.first) / self.rate_hz
 
     def cut(self, start: int, stop: int) -> "Stored":
         """That span alone, on a clock that counts from its start."""
@@ -189,28 +193,28 @@ class Stored(Recording):
             start_ns=anchors[0][1],
             later_times=tuple(anchor for anchor in anchors[1:] if anchor[0] < stop - start),
             retunes=tuple(sample - start for sample in self.retunes if start < sample < stop),
-            lanes=[replace(lane, runs=cut(lane.runs, start, stop)) for lane in self.lanes],
+            tracks=[replace(track, segments=cut(track.segments, start, stop)) for track in self.tracks],
         )
 
     def blocks(self, start: int = 0) -> Iterator[tuple[int, Samples]]:
         step = max(1024, _BLOCK_VALUES // self.channels)
-        for first, stop in self.spans(start, self.n_samples, least_lanes=1):
+        for first, stop in self.spans(start, self.n_samples, least_tracks=1):
             for at in range(first, stop, step):
                 yield at, self.read(at, min(at + step, stop))
 
     def complete_spans(self, start: int, stop: int) -> list[tuple[int, int]]:
-        return self.spans(start, stop, least_lanes=len(self.lanes))
+        return self.spans(start, stop, least_tracks=len(self.tracks))
 
-    def spans(self, start: int, stop: int, least_lanes: int) -> list[tuple[int, int]]:
+    def spans(self, start: int, stop: int, least_tracks: int) -> list[tuple[int, int]]:
         """The stretches in which at least that many tracks have samples."""
         changes: dict[int, int] = {}
-        for run in (run for lane in self.lanes for run in lane.between(start, stop)):
-            changes[run.start] = changes.get(run.start, 0) + 1
-            changes[run.stop] = changes.get(run.stop, 0) - 1
+        for segment in (segment for track in self.tracks for segment in track.between(start, stop)):
+            changes[segment.start] = changes.get(segment.start, 0) + 1
+            changes[segment.stop] = changes.get(segment.stop, 0) - 1
         edges: list[int] = []
         present = 0
         for sample in sorted(changes):
             present += changes[sample]
-            if (present >= least_lanes) != bool(len(edges) % 2):
+            if (present >= least_tracks) != bool(len(edges) % 2):
                 edges.append(sample)
         return list(zip(edges[::2], edges[1::2], strict=True))

@@ -7,7 +7,7 @@ from faintwatch.errors import InputError
 from faintwatch.recordings.channels import listing
 from faintwatch.recordings.names import natural_key
 from faintwatch.recordings.parts import Part, Survey
-from faintwatch.recordings.runs import ragged_samples
+from faintwatch.recordings.segments import ragged_samples
 from faintwatch.recordings.tracks import Track
 
 _Files = dict[int, Part]

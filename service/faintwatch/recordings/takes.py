@@ -10,7 +10,7 @@ import numpy as np
 
 from faintwatch.recordings.channels import listing
 from faintwatch.recordings.parts import Part, Start, Survey
-from faintwatch.recordings.runs import Anchor, Run, between, runs_of
+from faintwatch.recordings.segments import Anchor, Segment, between, segments_of
 from faintwatch.recordings.simultaneous import Take, sort_into_takes
 from faintwatch.recordings.tracks import Track
 
@@ -22,25 +22,25 @@ _MOST_SEARCHED_VALUES = 1 << 24
 
 def lay_out_takes(
     tracks: Sequence[Track], rate_hz: float, found: Survey
-) -> tuple[list[list[Run]], list[Anchor]]:
+) -> tuple[list[list[Segment]], list[Anchor]]:
     takes = sort_into_takes(tracks, rate_hz, found)
     if len(takes) > 1:
         unknown = len(tracks) == 1 and not any(take.leader.start for take in takes)
         hint = "; if they were recorded at the same time, give --side-by-side" if unknown else ""
         found.note(f"read one after another: {listing([take.leader.path.name for take in takes])}{hint}")
     placer = _Placer(rate_hz, found)
-    lanes: list[list[Run]] = [[] for _ in tracks]
+    by_track: list[list[Segment]] = [[] for _ in tracks]
     for take in takes:
         end = placer.end
         position = placer.place(take)
         for index, part in take.files.items():
-            runs = list(runs_of(part, position + take.offsets[index]))
-            lanes[index] += between(runs, end, position + take.length) if placer.end > end else ()
+            segments = list(segments_of(part, position + take.offsets[index]))
+            by_track[index] += between(segments, end, position + take.length) if placer.end > end else ()
     if any(time_ns is not None for _, time_ns in placer.anchors) and placer.undated:
         found.note(
             f"these files have no time of their own, so no UTC is given in them: {listing(placer.undated)}"
         )
-    return lanes, placer.anchors
+    return by_track, placer.anchors
 
 
 class _Placer:

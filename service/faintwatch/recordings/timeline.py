@@ -14,7 +14,7 @@ from itertools import pairwise
 from faintwatch.errors import InputError
 from faintwatch.recordings.channels import listing
 from faintwatch.recordings.parts import Part, Survey
-from faintwatch.recordings.runs import Anchor, Run, cut, cut_anchors, ragged_samples, runs_of
+from faintwatch.recordings.segments import Anchor, Segment, cut, cut_anchors, ragged_samples, segments_of
 from faintwatch.recordings.takes import lay_out_takes
 from faintwatch.recordings.tracks import Track
 
@@ -23,8 +23,10 @@ _Place = Callable[[Part], tuple[float, float]]
 _DISAGREE_NS = 2 * 10**9
 
 
-def lay_out(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[list[list[Run]], list[Anchor]]:
-    """The runs of each track, in order and without overlap, and the UTC times, starting with sample 0's."""
+def lay_out(
+    tracks: Sequence[Track], rate_hz: float, found: Survey
+) -> tuple[list[list[Segment]], list[Anchor]]:
+    """The segments of each track, in order and without overlap, and the UTC times, from sample 0's on."""
     if _count_apart(tracks):
         found.note(
             "by their sample counts the channels never overlap, so the counts are not used to align them"
@@ -32,8 +34,8 @@ def lay_out(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[lis
         tracks = [
             replace(each, parts=tuple(replace(part, count=None) for part in each.parts)) for each in tracks
         ]
-    lanes, anchors = _place(tracks, rate_hz, found)
-    firsts, lasts = [lane[0].start for lane in lanes if lane], [lane[-1].stop for lane in lanes if lane]
+    by_track, anchors = _place(tracks, rate_hz, found)
+    firsts, lasts = [kept[0].start for kept in by_track if kept], [kept[-1].stop for kept in by_track if kept]
     ragged = ragged_samples(max(lasts), rate_hz)
     start = max(first for first in firsts if first <= ragged)
     stop = min(last for last in lasts if last >= max(lasts) - ragged)
@@ -42,10 +44,12 @@ def lay_out(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[lis
             f"the channels differ in start or length, so {start} samples at the start and "
             f"{max(lasts) - stop} at the end are left out to align them"
         )
-    return [cut(lane, start, stop) for lane in lanes], cut_anchors(anchors, start, rate_hz)
+    return [cut(kept, start, stop) for kept in by_track], cut_anchors(anchors, start, rate_hz)
 
 
-def _place(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[list[list[Run]], list[Anchor]]:
+def _place(
+    tracks: Sequence[Track], rate_hz: float, found: Survey
+) -> tuple[list[list[Segment]], list[Anchor]]:
     parts = [part for track in tracks for part in track.parts]
     counted = all(part.count for part in parts) and any(part.count and part.count.is_stated for part in parts)
     outranking = counted and all(part.count and part.count.outranks_dates for part in parts)
@@ -106,7 +110,9 @@ def _dates_against_counts_ns(parts: Sequence[Part], rate_hz: float) -> float:
     return max(zeros_ns) - min(zeros_ns) if zeros_ns else 0
 
 
-def _by_date(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[list[list[Run]], list[Anchor]]:
+def _by_date(
+    tracks: Sequence[Track], rate_hz: float, found: Survey
+) -> tuple[list[list[Segment]], list[Anchor]]:
     origin = min((part for track in tracks for part in track.parts), key=_time_ns).start
     assert origin is not None
 
@@ -117,7 +123,9 @@ def _by_date(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[li
     return _by_position(tracks, place, found), [(0, origin.time_ns if origin.is_utc else None)]
 
 
-def _by_count(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[list[list[Run]], list[Anchor]]:
+def _by_count(
+    tracks: Sequence[Track], rate_hz: float, found: Survey
+) -> tuple[list[list[Segment]], list[Anchor]]:
     parts = sorted((part for track in tracks for part in track.parts), key=_count)
 
     def place(part: Part) -> tuple[float, float]:
@@ -129,10 +137,10 @@ def _by_count(tracks: Sequence[Track], rate_hz: float, found: Survey) -> tuple[l
     return _by_position(tracks, place, found), [(0, start_ns)]
 
 
-def _by_position(tracks: Sequence[Track], place: _Place, found: Survey) -> list[list[Run]]:
-    lanes, off_grid = [], []
+def _by_position(tracks: Sequence[Track], place: _Place, found: Survey) -> list[list[Segment]]:
+    by_track, off_grid = [], []
     for track in tracks:
-        runs: list[Run] = []
+        segments: list[Segment] = []
         end = None
         for part in sorted(track.parts, key=lambda part: place(part)[0]):
             exact, slack = place(part)
@@ -141,24 +149,24 @@ def _by_position(tracks: Sequence[Track], place: _Place, found: Survey) -> list[
                 position = end
             elif end is None and abs(exact - position) > 0.1:
                 off_grid.append(track.label)
-            runs += runs_of(part, position)
+            segments += segments_of(part, position)
             end = position + part.length
-        lanes.append(_without_overlap(runs, track, found))
+        by_track.append(_without_overlap(segments, track, found))
     if off_grid:
         found.note(
             f"sampled between the other channels' samples, and moved to the nearest: {listing(off_grid)}"
         )
-    return lanes
+    return by_track
 
 
-def _without_overlap(runs: Sequence[Run], track: Track, found: Survey) -> list[Run]:
-    lane: list[Run] = []
+def _without_overlap(segments: Sequence[Segment], track: Track, found: Survey) -> list[Segment]:
+    kept: list[Segment] = []
     repeated = 0
-    for run in sorted(runs, key=lambda run: run.start):
-        covered = lane[-1].stop if lane else run.start
-        repeated += max(0, min(covered, run.stop) - run.start)
-        if run.stop > covered:
-            lane.append(run.within(covered, run.stop))
+    for segment in sorted(segments, key=lambda segment: segment.start):
+        covered = kept[-1].stop if kept else segment.start
+        repeated += max(0, min(covered, segment.stop) - segment.start)
+        if segment.stop > covered:
+            kept.append(segment.within(covered, segment.stop))
     if repeated:
         found.note(f"{track.label}: {repeated} samples overlap earlier ones in time, and are left out")
-    return lane
+    return kept

@@ -16,7 +16,7 @@ from typing import Any
 import zmq
 
 from faintwatch.errors import InputError
-from faintwatch.server.api.control import Control
+from faintwatch.server.api.control import ControlSocket
 from faintwatch.server.api.keys import Gatekeeper, load_keys
 from faintwatch.server.api.metrics import Metrics
 from faintwatch.server.api.operations import Operations
@@ -108,7 +108,7 @@ class Service:
         self._sources.follow(settings)
         release = version("faintwatch")
         operations = Operations(registry, publisher, storage.clips, release)
-        self._control = control = Control(sockets.control, operations, sockets.gatekeeper)
+        self._control = control = ControlSocket(sockets.control, operations, sockets.gatekeeper)
         self._always: dict[Any, Callable[[], object]] = {
             sockets.events: publisher.greet_subscribers,
             sockets.control: control.answer,

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from typer import Argument, Option
+from typer import Option
 
 from faintwatch.cli import asking, options
 from faintwatch.cli.terminal import show
@@ -14,7 +14,7 @@ from faintwatch_client.wire import Message
 
 @options.shared(asking.OPTIONS)
 def command(
-    stream: Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)],
+    stream: options.Stream,
     false_alarms_per_hour: options.FalseAlarms = None,
     min_excess: options.MinExcess = None,
     preview: Annotated[

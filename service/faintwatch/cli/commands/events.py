@@ -1,8 +1,6 @@
 """`faintwatch events`."""
 
 import csv
-import json
-import math
 import sys
 from collections.abc import Iterable, Iterator
 from itertools import islice
@@ -11,7 +9,7 @@ from typing import Annotated
 from typer import Option
 
 from faintwatch.cli import asking, options
-from faintwatch.cli.terminal import duration, printable, tell
+from faintwatch.cli.terminal import band, duration, json_line, printable, tell
 from faintwatch.errors import InputError
 from faintwatch.notifying.wording import direction
 from faintwatch.recordings.utc import format_utc
@@ -19,18 +17,8 @@ from faintwatch.settings import Settings, load_settings
 from faintwatch_client.wire import Message, WireError, check_stream, is_alarm
 
 _COLUMNS = (
-    *(
-        "seq",
-        "id",
-        "stream",
-        "state",
-        "time",
-        "time_ns",
-        "start_sample",
-        "stop_sample",
-        "peak_sample",
-        "rate_hz",
-    ),
+    *("seq", "id", "stream", "state", "time", "time_ns"),
+    *("start_sample", "stop_sample", "peak_sample", "rate_hz"),
     *("excess_db", "window_s", "band_low_hz", "band_high_hz", "signature", "interrupted", "model"),
     *("chance_per_hour", "journal", "azimuth_deg", "azimuth_error_deg", "elevation_deg", "speed_m_s"),
     *("direction_note", "ignored", "alarm", "verdict", "note", "marked"),
@@ -104,10 +92,7 @@ def command(
         messages = reversed(list(islice(messages, limit)))
     if as_json:
         for message in messages:
-            finite = {
-                k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in message.items()
-            }
-            print(json.dumps(finite))
+            print(json_line(message))
     elif as_csv:
         _print_csv(messages)
     else:
@@ -174,7 +159,7 @@ def _print_table(events: list[Message]) -> None:
                 "open" if stop is None else duration((stop - event["start_sample"]) / rate_hz),
                 f"{event['excess_db']:.1f} dB",
                 "-" if (chance := event.get("chance_per_hour")) is None else f"{chance:.2g}/h",
-                " to ".join(f"{float(f'{edge_hz:.3g}'):.10g}" for edge_hz in event["band_hz"]),
+                band(event["band_hz"]),
                 direction(event) or "-",
                 event["id"],
                 ", ".join(_remarks(event)),

@@ -1,9 +1,5 @@
 """`faintwatch forget`."""
 
-from typing import Annotated
-
-from typer import Argument
-
 from faintwatch.cli import asking, options
 from faintwatch.cli.terminal import show
 from faintwatch.settings import load_settings
@@ -11,7 +7,7 @@ from faintwatch.settings import load_settings
 
 @options.shared(asking.OPTIONS)
 def command(
-    stream: Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)],
+    stream: options.Stream,
     config: options.Config = None,
     **flags: object,
 ) -> None:

@@ -44,12 +44,7 @@ def command(
             "--skip-start", metavar="T", help="Leave this out each time the device opens. [default: 0.5s]"
         ),
     ] = None,
-    frames: Annotated[
-        str | None,
-        Option(
-            "--frames", metavar="ADDRESS", help="The server's frames socket. [default: tcp://127.0.0.1:7741]"
-        ),
-    ] = None,
+    frames: options.Frames = None,
     key: options.Key = None,
     server_key: options.ServerKey = None,
     config: options.Config = None,

@@ -11,10 +11,10 @@ from typer import Argument, Exit, Option
 from faintwatch.cli import asking, options, subscribing
 from faintwatch.cli.terminal import tell
 from faintwatch.errors import InputError
-from faintwatch.notifying.forwarder import Forwarder, Wishes
-from faintwatch.notifying.places import default_folder
+from faintwatch.notifying.checkpoints import default_folder
+from faintwatch.notifying.forwarder import Forwarder, ForwardingOptions
 from faintwatch.notifying.receiver import Receiver
-from faintwatch.notifying.wording import Letter
+from faintwatch.notifying.wording import Notification
 from faintwatch.recordings.utc import format_utc
 from faintwatch.settings import load_settings
 
@@ -66,7 +66,7 @@ def command(
     if test:
         _send_tests(receivers)
         return
-    wishes = Wishes(
+    forwarding = ForwardingOptions(
         subscribing.connection(settings),
         stream or [],
         None if after is None else str(asking.read_cursor(after)),
@@ -76,7 +76,7 @@ def command(
     )
     with subscribing.until_stopped():
         try:
-            forwarders = [Forwarder(receiver, wishes, _log) for receiver in receivers]
+            forwarders = [Forwarder(receiver, forwarding, _log) for receiver in receivers]
         except ValueError as error:
             raise InputError(str(error)) from None
         _run(forwarders)
@@ -96,8 +96,8 @@ def _run(forwarders: list[Forwarder]) -> None:
 
 
 def _send_tests(receivers: list[Receiver]) -> None:
-    letter = Letter("Faintwatch test", "This is a test. Alarms will come the same way.", "info")
-    problems = [receiver.send(letter) for receiver in receivers]
+    notification = Notification("Faintwatch test", "This is a test. Alarms will come the same way.", "info")
+    problems = [receiver.send(notification) for receiver in receivers]
     for receiver, problem in zip(receivers, problems, strict=True):
         tell(f"{receiver.name}: {f'not delivered, as {problem}' if problem else 'delivered'}")
     if any(problems):

@@ -34,12 +34,7 @@ def command(
     fast: Annotated[
         bool, Option("--fast", help="Send as fast as the server takes it, not in real time.")
     ] = False,
-    frames: Annotated[
-        str | None,
-        Option(
-            "--frames", metavar="ADDRESS", help="The server's frames socket. [default: tcp://127.0.0.1:7741]"
-        ),
-    ] = None,
+    frames: options.Frames = None,
     control: Annotated[
         str | None,
         Option(

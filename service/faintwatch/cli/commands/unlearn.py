@@ -11,7 +11,7 @@ from faintwatch.settings import load_settings
 
 @options.shared(asking.OPTIONS)
 def command(
-    stream: Annotated[str, Argument(metavar="STREAM", help="The stream's name.", show_default=False)],
+    stream: options.Stream,
     name: Annotated[str, Argument(metavar="NAME", help="The signature's name.", show_default=False)],
     config: options.Config = None,
     **flags: object,

@@ -1,13 +1,11 @@
 """`faintwatch watch`: alarms on standard output, and everything else on standard error."""
 
-import json
-import math
 from typing import Annotated
 
 from typer import Option
 
 from faintwatch.cli import asking, options, subscribing
-from faintwatch.cli.terminal import show, tell
+from faintwatch.cli.terminal import json_line, show, tell
 from faintwatch.errors import InputError
 from faintwatch.notifying.wording import facts
 from faintwatch.recordings.utc import format_utc
@@ -57,7 +55,7 @@ def _print_messages(subscriber: Subscriber, *, as_json: bool, ignored: bool) -> 
         if message["type"] == "event":
             # An event whose alarm was shown has its end shown too, even if it has turned out to be ignored.
             if ignored or not message.get("ignored") or message["id"] in alarming:
-                show(_as_json(message) if as_json else _describe(message, several))
+                show(json_line(message) if as_json else _describe(message, several))
             alarming.discard(message["id"])
             if message["state"] == "started" and is_alarm(message):
                 alarming.add(message["id"])
@@ -75,13 +73,6 @@ def _describe(event: Message, name_server: bool) -> str:
     what = "ALARM" if is_alarm(event) else "ended" if event["state"] == "ended" else "began"
     where = f"{event['stream']} @ {event['server']}" if name_server else event["stream"]
     return f"{_time(event)}  {where}  {what}  {', '.join(facts(event))}  (event {event['id']})"
-
-
-def _as_json(event: Message) -> str:
-    not_finite = [
-        key for key, value in event.items() if isinstance(value, float) and not math.isfinite(value)
-    ]
-    return json.dumps(event | dict.fromkeys(not_finite))
 
 
 def _time(message: Message) -> str:

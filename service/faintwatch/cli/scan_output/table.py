@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from faintwatch import Model
-from faintwatch.cli.terminal import duration, show
+from faintwatch.cli.terminal import band, duration, show
 from faintwatch.offline.reports import Report
 from faintwatch.recordings.recording import Recording
 from faintwatch.recordings.utc import format_utc
@@ -17,10 +17,6 @@ class Column(NamedTuple):
     layout: str
     """A format that pads a cell, with the space before it."""
     cell: Callable[[Report], object]
-
-
-def _band(event: Report) -> str:
-    return " to ".join(f"{float(f'{edge_hz:.3g}'):.10g}" for edge_hz in event["band_hz"])
 
 
 def _azimuth(event: Report) -> str:
@@ -58,7 +54,7 @@ def _columns(recording: Recording, model: Model) -> list[Column]:
         (True, Column("excess", " {:>9}", _number("excess_db", "{:.1f} dB"))),
         (True, Column("chance/h", " {:>9}", _number("chance_per_hour", "{:g}"))),
         (True, Column("window", " {:>10}", lambda event: duration(event["window_s"]))),
-        (True, Column("band (Hz)", "  {:<20}", _band)),
+        (True, Column("band (Hz)", "  {:<20}", lambda event: band(event["band_hz"]))),
         (model.geometry, Column("from (deg)", " {:>12}", _azimuth)),
         (has_speeds, Column("m/s", " {:>6} ", _number("speed_m_s", "{:.0f}"))),
         (

@@ -21,7 +21,7 @@ _log = logging.getLogger(__name__)
 _MAX_PARTS = 16
 
 
-class Control:
+class ControlSocket:
     """Without a `gatekeeper`, anyone may do anything."""
 
     def __init__(

@@ -61,7 +61,7 @@ class _UnlearnRequest(_Request):
     name: Name
 
 
-class _AdjustRequest(history.Sensitivity):
+class _AdjustRequest(history.SensitivitySettings):
     reset: bool = False
 
 

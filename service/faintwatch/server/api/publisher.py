@@ -22,7 +22,7 @@ _NOBLOCK = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 
 
-class Tally(NamedTuple):
+class EventCounts(NamedTuple):
     alarms: int
     ignored: int
     """Events that ended without having raised an alarm."""
@@ -56,7 +56,7 @@ class Publisher:
         """True while an event is open that is not ignored."""
         return any(map(wire.is_alarm, self._open.get(stream, {}).copy().values()))
 
-    def events(self, stream: str, events: list[Message], arrived: float | None = None) -> Tally:
+    def events(self, stream: str, events: list[Message], arrived: float | None = None) -> EventCounts:
         """`arrived` is when the frames came that caused them."""
         common: Message = {"v": wire.VERSION, "type": "event", "stream": stream}
         still_open, messages, ignored = self._open.get(stream, {}), [], 0
@@ -82,7 +82,7 @@ class Publisher:
         else:
             self._open.pop(stream, None)
         self.set_problem("journal", self.journal.problem)
-        return Tally(sum(map(wire.is_alarm, messages)), ignored)
+        return EventCounts(sum(map(wire.is_alarm, messages)), ignored)
 
     def mark(self, event_id: str, verdict: str | None, note: str) -> Message:
         """Record a verdict, or with None withdraw one, and publish that. Raises InputError."""

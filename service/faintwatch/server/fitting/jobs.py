@@ -15,18 +15,18 @@ from faintwatch.training.signatures import with_signatures
 _JOIN_SAMPLES = 8
 
 
-class Outcome(NamedTuple):
+class FitOutcome(NamedTuple):
     pickled_result: bytes | None
     problem: str = ""
 
 
 @dataclass(eq=False)
-class Job:
+class FitJob:
     """A pickled object whose `run` takes long, and whom to tell of its outcome."""
 
     stream: str
     pickled_task: bytes
-    on_done: Callable[[Outcome], None]
+    on_done: Callable[[FitOutcome], None]
     is_urgent: bool = False
     """True if the stream is blind until the job is done."""
     buffers: list[memoryview] = field(default_factory=list)

@@ -1,6 +1,6 @@
 """A fitting process: it runs one task at a time, and holds no lock that detection needs.
 
-It is sent the number of a task's buffers, the pickled task, and the buffers. It answers with an `Outcome`.
+It is sent the number of a task's buffers, the pickled task, and the buffers. It answers with a `FitOutcome`.
 """
 
 import contextlib
@@ -12,20 +12,20 @@ from typing import Any
 
 from faintwatch.errors import InputError
 from faintwatch.server.children import attach
-from faintwatch.server.fitting.jobs import Outcome
+from faintwatch.server.fitting.jobs import FitOutcome
 
 _NICENESS = 5
 
 
-def run(pickled_task: bytes, buffers: list[bytes]) -> Outcome:
+def run(pickled_task: bytes, buffers: list[bytes]) -> FitOutcome:
     try:
         result = pickle.loads(pickled_task, buffers=buffers).run()
-        return Outcome(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
+        return FitOutcome(pickle.dumps(result, pickle.HIGHEST_PROTOCOL))
     except InputError as error:
-        return Outcome(None, str(error))
+        return FitOutcome(None, str(error))
     except Exception as error:
         traceback.print_exc()
-        return Outcome(None, repr(error))
+        return FitOutcome(None, repr(error))
 
 
 def _serve(connection: "Connection[Any, Any]") -> None:

@@ -11,7 +11,7 @@ from collections import Counter
 from dataclasses import dataclass
 
 from faintwatch.server.children import STALLED_AFTER_S, Child
-from faintwatch.server.fitting.jobs import Job, Outcome, working_bytes
+from faintwatch.server.fitting.jobs import FitJob, FitOutcome, working_bytes
 from faintwatch.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ class Fitter:
     """A fitting process. `since` is when it began or finished its job."""
 
     child: Child
-    job: Job | None = None
+    job: FitJob | None = None
     since: float = 0.0
 
 
@@ -34,21 +34,21 @@ class FitQueue:
     def __init__(self, settings: Settings, size: int) -> None:
         self.settings = settings
         self.fitters: list[Fitter] = []
-        self.waiting: list[Job] = []
+        self.waiting: list[FitJob] = []
         self.outcomes: Counter[str] = Counter(done=0, failed=0, died=0, hung=0)
         """How the attempts so far have ended."""
         self._size = size
 
     @property
-    def running(self) -> list[Job]:
+    def running(self) -> list[FitJob]:
         return [job for fitter in list(self.fitters) if (job := fitter.job)]
 
-    def submit(self, job: Job) -> None:
+    def submit(self, job: FitJob) -> None:
         """Its `on_done` is never called from here."""
         job.due = time.monotonic() + (0.0 if job.is_urgent else _MAY_WAIT_S)
         self.waiting.append(job)
 
-    def cancel(self, job: Job) -> None:
+    def cancel(self, job: FitJob) -> None:
         if job in self.waiting:
             self.waiting.remove(job)
         for fitter in [fitter for fitter in self.fitters if fitter.job is job]:
@@ -73,7 +73,7 @@ class FitQueue:
             self._lose(fitter, "died", "died")
             return
         for outcome in outcomes:
-            assert isinstance(outcome, Outcome)
+            assert isinstance(outcome, FitOutcome)
             assert fitter.job is not None
             job, fitter.job, fitter.since = fitter.job, None, time.monotonic()
             self.outcomes["failed" if outcome.pickled_result is None else "done"] += 1
@@ -98,14 +98,14 @@ class FitQueue:
         for fitter in list(self.fitters):
             self._dismiss(fitter)
 
-    def _start(self, job: Job) -> None:
+    def _start(self, job: FitJob) -> None:
         fitter = next((fitter for fitter in self.fitters if fitter.job is None), None)
         if fitter is None:
             try:
                 self.fitters.append(fitter := Fitter(Child("faintwatch.server.fitting.process")))
             except OSError as error:
                 self.outcomes["died"] += 1
-                job.on_done(Outcome(None, f"a fitting process cannot be started ({error})"))
+                job.on_done(FitOutcome(None, f"a fitting process cannot be started ({error})"))
                 return
         fitter.job, fitter.since = job, time.monotonic()
         job.attempts += 1
@@ -122,7 +122,7 @@ class FitQueue:
             _log.warning("%s: training: %s; fitting the same samples again", job.stream, problem)
             self.waiting.append(job)
         else:
-            job.on_done(Outcome(None, problem))
+            job.on_done(FitOutcome(None, problem))
 
     def _dismiss(self, fitter: Fitter) -> str:
         self.fitters.remove(fitter)

@@ -62,7 +62,7 @@ class FrameReader:
         self.held_s += elapsed_s if self._was_held else 0.0
         self._deaf_s += elapsed_s if self.is_full else 0.0
         self.is_full = self._queues.fill >= 1 and not self._queues.make_room(self.now)
-        if not self._queues.has_hogs:
+        if not self._queues.has_far_ahead:
             self._paused_until = 0.0
             self._seen.clear()
         hold_s = 1.0 if self.is_full else max(self._paused_until - now, 0.0)
@@ -74,7 +74,7 @@ class FrameReader:
         queues, turn_ends = self._queues, time.monotonic() + _TURN_S
         while (message := receive(self.socket)) is not None:
             stream = self._take(*message)
-            if queues.has_hogs and self._has_gone_round(stream):
+            if queues.has_far_ahead and self._has_gone_round(stream):
                 # Every look for live streams lets more in, so look less often as the queues fill.
                 self._paused_until = time.monotonic() + 0.005 + 0.5 * min(queues.fill, 1) ** 3
                 break

@@ -134,7 +134,7 @@ class GnuRadioSource:
     @property
     def is_held(self) -> bool:
         stream = self._registry.streams.get(self._stream)
-        return stream is not None and self._registry.queues.is_hog(stream)
+        return stream is not None and self._registry.queues.is_far_ahead(stream)
 
     def read(self, now: float) -> None:
         for _ in range(64):

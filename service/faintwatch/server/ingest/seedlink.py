@@ -105,7 +105,7 @@ class SeedLinkSource:
         registry, records = self._registry, self._connection.records
         elapsed_s, self._tended = time.monotonic() - self._tended, time.monotonic()
         stream = registry.streams.get(self._stream)
-        if registry.queues.fill >= 1 or (stream is not None and registry.queues.is_hog(stream)):
+        if registry.queues.fill >= 1 or (stream is not None and registry.queues.is_far_ahead(stream)):
             return
         while not records.empty() and time.monotonic() < self._tended + _TURN_S:
             self._take(records.get(), now)

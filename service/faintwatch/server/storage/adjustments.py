@@ -21,17 +21,17 @@ from faintwatch.settings import StreamSettings
 _REMOVAL_PATIENCE_S = 3.0
 
 
-class _Stored(BaseModel):
+class _Record(BaseModel):
     model_config = ConfigDict(frozen=True, ser_json_bytes="base64", val_json_bytes="base64")
 
 
-class Override(_Stored):
+class Override(_Record):
     value: float
     replaces: float | None
     """What the settings gave at the time, or None if they left it to the default."""
 
 
-class Sensors(_Stored):
+class Sensors(_Record):
     """The channels that a model or a signature is for."""
 
     rate_hz: float
@@ -49,7 +49,7 @@ class Sensors(_Stored):
         return [ours.index(channel) for channel in theirs] if set(theirs) <= set(ours) else None
 
 
-class StoredSignature(_Stored):
+class StoredSignature(_Record):
     name: str
     ignore: bool
     sensors: Sensors
@@ -83,7 +83,7 @@ class StoredSignature(_Stored):
         return self
 
 
-class Adjustments(_Stored):
+class Adjustments(_Record):
     version: Literal[1] = 1
     overrides: dict[Literal["false_alarms_per_hour", "min_excess"], Override] = {}
     signatures: tuple[StoredSignature, ...] = ()

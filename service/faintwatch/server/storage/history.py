@@ -24,7 +24,7 @@ class HistoryRequest(EventFilter):
     azimuth_bins: Annotated[int, Field(ge=1, le=360)] = 36
 
 
-class Sensitivity(BaseModel):
+class SensitivitySettings(BaseModel):
     """The settings that an operator may change while the server runs."""
 
     model_config = ConfigDict(strict=True)
@@ -33,7 +33,7 @@ class Sensitivity(BaseModel):
     min_excess: Annotated[float, Field(ge=0, allow_inf_nan=False)] | None = None
 
 
-class PreviewRequest(Sensitivity):
+class PreviewRequest(SensitivitySettings):
     stream: Name
     since_ns: Int64 | None = None
 

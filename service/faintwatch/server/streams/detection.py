@@ -9,13 +9,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from faintwatch import Model
-from faintwatch.server.fitting.jobs import Job, Outcome
+from faintwatch.server.fitting.jobs import FitJob, FitOutcome
 from faintwatch.server.ingest.matching import Selection
 from faintwatch.server.storage.models import KeptModel
 from faintwatch.server.streams.backlog import Backlog, Item
+from faintwatch.server.streams.context import StreamContext
 from faintwatch.server.streams.coverage import Coverage
 from faintwatch.server.streams.ledger import Ledger
-from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.workers.messages import Condition, Note, Plan, Refit, Report, Samples, Step
 from faintwatch.settings import StreamSettings
 
@@ -30,7 +30,7 @@ class Detection:
     """`on_change` is called whenever the backlog or what can be sent may have changed."""
 
     def __init__(
-        self, name: str, ledger: Ledger, around: Surroundings, on_change: Callable[[], None]
+        self, name: str, ledger: Ledger, context: StreamContext, on_change: Callable[[], None]
     ) -> None:
         self.key = next(_numbers)
         self.name = name
@@ -51,11 +51,11 @@ class Detection:
         self.answer: Refit | None = None
         """Goes to the worker ahead of the backlog, which may be waiting for it."""
         self._ledger = ledger
-        self._around = around
-        self._publisher = around.publisher
+        self._context = context
+        self._publisher = context.publisher
         self._on_change = on_change
         self._sent_plan: Plan | None = None
-        self._refit: Job | None = None
+        self._refit: FitJob | None = None
         self._degraded_until = 0.0
         self._moved_at = self._held_since = time.monotonic()
 
@@ -105,10 +105,10 @@ class Detection:
         """Have the samples that follow watched with these settings. No detector is replaced needlessly."""
         assert self.kept is not None
         assert self.selection is not None
-        kept = self.kept = self.kept.with_false_alarms(self._around.planner.false_alarms_per_hour(settings))
+        kept = self.kept = self.kept.with_false_alarms(self._context.planner.false_alarms_per_hour(settings))
         if kept.model.geometry is None:  # It may be watching until one with positions is trained.
             settings = settings.model_copy(update={"ignore_from": ()})
-        folder = self._around.clip_folder / self.name
+        folder = self._context.clip_folder / self.name
         plan = Plan(
             next(_numbers), self.name, self.selection.format, settings, kept.model, kept.token, folder
         )
@@ -147,9 +147,9 @@ class Detection:
         """Publish first and count after, so that whoever sees the counts can find the events."""
         ledger = self._ledger
         if report.events:
-            tally = self._publisher.events(self.name, report.events, report.arrived)
-            ledger.events += tally.alarms
-            ledger.events_ignored += tally.ignored
+            counts = self._publisher.events(self.name, report.events, report.arrived)
+            ledger.events += counts.alarms
+            ledger.events_ignored += counts.ignored
         if report.failed:
             self._write_off(report.lost)
         for note in report.notes:
@@ -196,7 +196,7 @@ class Detection:
 
     def cancel_refit(self) -> None:
         if self._refit is not None:
-            self._around.fits.cancel(self._refit)
+            self._context.fits.cancel(self._refit)
             self._refit = None
 
     def _write_off(self, n_samples: int) -> None:
@@ -216,10 +216,10 @@ class Detection:
             self.kept = KeptModel(model, self.kept.origin, time.time())
             self.plan = self._sent_plan = replace(self.plan, model=model, model_token=self.kept.token)
             self.coverage.use(model)
-            self._around.models.save(self.name, self.kept)
+            self._context.models.save(self.name, self.kept)
 
     def _submit(self, refit: Refit) -> None:
-        def answer(outcome: Outcome) -> None:
+        def answer(outcome: FitOutcome) -> None:
             if outcome.pickled_result is None:
                 message = f"adapting failed: {outcome.problem} (keeping the old model)"
                 self._publisher.notice(self.name, Note("training", message))
@@ -228,8 +228,8 @@ class Detection:
 
         assert refit.pickled is not None
         self.cancel_refit()
-        self._refit = Job(self.name, refit.pickled, answer)
-        self._around.fits.submit(self._refit)
+        self._refit = FitJob(self.name, refit.pickled, answer)
+        self._context.fits.submit(self._refit)
 
     def _amount(self, n_samples: int) -> str:
         seconds = f" ({n_samples / self.plan.format.rate_hz:.4g} s)" if self.plan else ""

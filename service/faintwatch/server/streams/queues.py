@@ -15,31 +15,31 @@ class Queues:
         self.max_bytes = max_bytes
         self.n_bytes = 0
         self._counted: dict[Stream, int] = {}
-        self._hogs: set[Stream] = set()
+        self._far_ahead: set[Stream] = set()
 
     @property
     def fill(self) -> float:
         return self.n_bytes / self.max_bytes
 
     @property
-    def has_hogs(self) -> bool:
-        return bool(self._hogs)
+    def has_far_ahead(self) -> bool:
+        return bool(self._far_ahead)
 
     def count(self, stream: Stream) -> None:
         """Call whenever a stream's queues may have changed."""
         n_bytes = stream.queued_bytes
         self.n_bytes += n_bytes - self._counted.get(stream, 0)
         self._counted[stream] = n_bytes
-        if self.is_hog(stream):
-            self._hogs.add(stream)
+        if self.is_far_ahead(stream):
+            self._far_ahead.add(stream)
         else:
-            self._hogs.discard(stream)
+            self._far_ahead.discard(stream)
 
     def remove(self, stream: Stream) -> None:
         self.n_bytes -= self._counted.pop(stream, 0)
-        self._hogs.discard(stream)
+        self._far_ahead.discard(stream)
 
-    def is_hog(self, stream: Stream) -> bool:
+    def is_far_ahead(self, stream: Stream) -> bool:
         """True for a stream that runs ahead of real time, and has enough queued to keep its worker busy."""
         reception = stream.reception
         return (

@@ -7,8 +7,8 @@ from collections.abc import Callable
 from faintwatch.server.ingest.ordering import Arrival, Ordering
 from faintwatch.server.ingest.pace import Pace
 from faintwatch.server.storage.known_streams import Position
+from faintwatch.server.streams.context import StreamContext
 from faintwatch.server.streams.ledger import Ledger
-from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.workers.messages import Command, Note
 from faintwatch.units import Time
 from faintwatch_client.wire import Frame
@@ -23,7 +23,7 @@ class Reception:
     """`now` is the listening clock, which stands still while the server is not reading."""
 
     def __init__(
-        self, name: str, ledger: Ledger, around: Surroundings, deliver: Callable[[Arrival | Command], None]
+        self, name: str, ledger: Ledger, context: StreamContext, deliver: Callable[[Arrival | Command], None]
     ) -> None:
         self.ordering = Ordering(self)
         self.pace = Pace()
@@ -40,7 +40,7 @@ class Reception:
         self.now = 0.0
         self._ledger = ledger
         self._name = name
-        self._around = around
+        self._context = context
         self._deliver = deliver
         self._is_missed = False
         self._rate_hz = 1.0
@@ -137,7 +137,7 @@ class Reception:
     def refuse(self, reason: str, message: str, run: object) -> None:
         self._ledger.rejected[reason] += 1
         self.refusal, self.refused_at = message, self.now
-        self._around.refusals.add(self._name, reason, message, run)
+        self._context.refusals.add(self._name, reason, message, run)
 
     def gap(self, first_sample: int, n_samples: int, what: str = "never came") -> None:
         self._ledger.missing += n_samples
@@ -151,7 +151,7 @@ class Reception:
             self.notify("restart", why)
 
     def notify(self, kind: str, message: str, sample: int | None = None) -> None:
-        self._around.publisher.notice(self._name, Note(kind, message, sample))
+        self._context.publisher.notice(self._name, Note(kind, message, sample))
 
     def is_behind(self) -> bool:
         return self.pace.is_ahead

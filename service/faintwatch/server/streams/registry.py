@@ -10,6 +10,7 @@ from faintwatch.server.fitting.queue import FitQueue
 from faintwatch.server.ingest.matching import RefusalError
 from faintwatch.server.storage.known_streams import KnownStream
 from faintwatch.server.storage.storage import Storage
+from faintwatch.server.streams.context import StreamContext
 from faintwatch.server.streams.ledger import Ledger
 from faintwatch.server.streams.life import WITH_MODEL, Phase
 from faintwatch.server.streams.planning import Planner
@@ -17,7 +18,6 @@ from faintwatch.server.streams.queues import Queues
 from faintwatch.server.streams.refusals import Refusals
 from faintwatch.server.streams.status import blind_cause, blind_since_ns
 from faintwatch.server.streams.stream import Stream
-from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.workers.supervisor import Supervisor
 from faintwatch.settings import Settings, is_pattern
 from faintwatch_client.wire import Frame
@@ -37,7 +37,7 @@ class Registry:
         """Counts the refused frames that belong to no stream."""
         self.queues = Queues(int(planner.settings.max_queue_bytes))
         self.refusals = Refusals(publisher)
-        self._around = Surroundings(
+        self._context = StreamContext(
             planner,
             publisher,
             self.refusals,
@@ -63,7 +63,7 @@ class Registry:
 
     @property
     def settings(self) -> Settings:
-        return self._around.planner.settings
+        return self._context.planner.settings
 
     def receive(self, frame: Frame, now: float) -> Stream | None:
         """Returns the frame's stream, or None if the frame was refused or has to wait."""
@@ -121,10 +121,10 @@ class Registry:
         return message
 
     def reconfigure(self, planner: Planner) -> None:
-        before, self._around.planner = self.settings, planner
+        before, self._context.planner = self.settings, planner
         self.queues.max_bytes = int(planner.settings.max_queue_bytes)
         for stream in list(self.streams.values()):
-            if stream.name in before.streams and self._is_stranger(stream):
+            if stream.name in before.streams and self._is_only_refused(stream):
                 self._retire(stream, "the stream is no longer in the settings")
             elif stream.phase is not Phase.RETIRED:  # It may have made room for another's training.
                 stream.reconfigure()
@@ -140,7 +140,7 @@ class Registry:
         for stream in streams:
             if stream.phase is not Phase.RETIRED:
                 stream.tend(now)
-                if not self._is_stranger(stream):
+                if not self._is_only_refused(stream):
                     self._blind_spans.note(stream.name, blind_cause(stream), blind_since_ns(stream))
                 elif now - stream.reception.refused_at > _REFUSED_LISTED_S:
                     self._retire(stream, "no frame has come for long")
@@ -161,7 +161,9 @@ class Registry:
         known = {}
         for name, stream in self.streams.items():
             reception, is_asked = stream.reception, stream.schedule.is_asked
-            is_over = self._is_stranger(stream) or (reception.has_ended and name not in self.settings.streams)
+            is_over = self._is_only_refused(stream) or (
+                reception.has_ended and name not in self.settings.streams
+            )
             if is_asked or not is_over:
                 position = reception.left_off if stopped_ns is None else reception.position(stopped_ns)
                 known[name] = KnownStream(is_asked, reception.has_ended, position)
@@ -171,13 +173,13 @@ class Registry:
         if name not in self.streams and not self._storage.models.has_any(name):
             raise InputError(f"there is no stream {name}; `faintwatch status` lists them")
 
-    def _is_stranger(self, stream: Stream) -> bool:
+    def _is_only_refused(self, stream: Stream) -> bool:
         """True for a name that only refused frames have carried."""
         is_expected = stream.name in self.settings.streams or stream.name in self._remembered
         return not (is_expected or stream.format or stream.schedule.is_asked)
 
     def _add(self, name: str) -> Stream:
-        stream = self.streams[name] = Stream(name, self._around, self._note_change)
+        stream = self.streams[name] = Stream(name, self._context, self._note_change)
         return stream
 
     def _add_named(self) -> None:
@@ -195,10 +197,12 @@ class Registry:
             spare = (
                 stream
                 for stream in self._evictable()
-                if (stream.phase not in WITH_MODEL and (stream.format or self._is_stranger(stream)))
+                if (stream.phase not in WITH_MODEL and (stream.format or self._is_only_refused(stream)))
                 or now - max(stream.reception.ordering.heard, self._began) > _EVICT_AFTER_S
             )
-            if (stream := min(spare, key=lambda stream: not self._is_stranger(stream), default=None)) is None:
+            if (
+                stream := min(spare, key=lambda stream: not self._is_only_refused(stream), default=None)
+            ) is None:
                 limit = f"its limit of {self.settings.max_streams} streams (max_streams)"
                 raise RefusalError("streams", f"the server has reached {limit}")
             self._evict(stream)
@@ -234,7 +238,7 @@ class Registry:
         )
 
     def _evict(self, stream: Stream) -> None:
-        if not self._is_stranger(stream):
+        if not self._is_only_refused(stream):
             stream.reception.notify("silent", "the stream was closed to make room for another")
         self._retire(stream, "the stream was closed")
 

@@ -15,13 +15,13 @@ import numpy as np
 from faintwatch import Model
 from faintwatch.design.recipe import Signature
 from faintwatch.errors import InputError
-from faintwatch.server.fitting.jobs import Job, Outcome
+from faintwatch.server.fitting.jobs import FitJob, FitOutcome
 from faintwatch.server.fitting.signature_tasks import LearningTask, SignaturesTask
 from faintwatch.server.ingest.matching import Selection
 from faintwatch.server.storage.adjustments import Sensors, StoredSignature
 from faintwatch.server.storage.models import KeptModel
+from faintwatch.server.streams.context import StreamContext
 from faintwatch.server.streams.detection import Detection
-from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.workers.messages import Note
 from faintwatch.training.signatures import MOST_SIGNATURES, check_name
 
@@ -35,14 +35,14 @@ class Signatures:
     """`replace_model` puts a model in the place of the stream's, with the same channels."""
 
     def __init__(
-        self, detection: Detection, around: Surroundings, replace_model: Callable[[KeptModel], None]
+        self, detection: Detection, context: StreamContext, replace_model: Callable[[KeptModel], None]
     ) -> None:
         self._name = detection.name
         self._detection = detection
-        self._around = around
+        self._context = context
         self._replace_model = replace_model
-        self._learning: dict[Job, OnDone] = {}
-        self._aligning: Job | None = None
+        self._learning: dict[FitJob, OnDone] = {}
+        self._aligning: FitJob | None = None
         self._waiting: list[OnDone] = []
 
     def learn(self, clips: Sequence[Path], name: str, ignore: bool, on_done: OnDone) -> None:
@@ -54,7 +54,7 @@ class Signatures:
         if len(self._learning) >= _MAX_JOBS:
             raise InputError(f"{self._name} is learning {_MAX_JOBS} signatures already; try again soon")
 
-        def finish(outcome: Outcome) -> None:
+        def finish(outcome: FitOutcome) -> None:
             del self._learning[job]
             if outcome.pickled_result is None:
                 on_done(outcome.problem)
@@ -69,7 +69,7 @@ class Signatures:
 
     def remove(self, name: str, on_done: OnDone) -> None:
         """Raises InputError if there is no such signature."""
-        kept, taught = self._detection.kept, self._around.adjustments.get(self._name).signatures
+        kept, taught = self._detection.kept, self._context.adjustments.get(self._name).signatures
         names = {*(each.name for each in taught), *(kept.model.signature_names if kept else ())}
         if name not in names:
             known = f"it has {', '.join(sorted(names))}" if names else "it has none"
@@ -91,7 +91,7 @@ class Signatures:
     def align(self) -> None:
         """Call whenever the stream has a new model."""
         if self._aligning is not None:
-            self._around.fits.cancel(self._aligning)
+            self._context.fits.cancel(self._aligning)
             self._aligning = None
         kept, selection = self._detection.kept, self._detection.selection
         if kept and selection and not _same(wanted := self.for_new_model(selection), kept.model.signatures):
@@ -101,14 +101,14 @@ class Signatures:
 
     def close(self, why: str) -> None:
         for job in filter(None, [*self._learning, self._aligning]):
-            self._around.fits.cancel(job)
+            self._context.fits.cancel(job)
         self._waiting += self._learning.values()
         self._learning, self._aligning = {}, None
         while self._waiting:
             self._waiting.pop()(why)
 
     def _wanted(self, own: list[StoredSignature], selection: Selection) -> list[Signature]:
-        adjustments = self._around.adjustments.get(self._name)
+        adjustments = self._context.adjustments.get(self._name)
         stored = {
             each.name: each
             for each in [*own, *adjustments.signatures]
@@ -125,7 +125,7 @@ class Signatures:
             self._tell(f"not in use, as a model holds {MOST_SIGNATURES} at most: {', '.join(surplus)}")
         return fitting[-MOST_SIGNATURES:]
 
-    def _aligned(self, base: KeptModel, outcome: Outcome) -> None:
+    def _aligned(self, base: KeptModel, outcome: FitOutcome) -> None:
         self._aligning = None
         if outcome.pickled_result is None:
             self._tell(f"the model's signatures could not be changed: {outcome.problem}")
@@ -137,27 +137,27 @@ class Signatures:
         """`model` grew out of `base`, which the stream may have left behind meanwhile."""
         if self._detection.kept is base:
             kept = KeptModel(model, base.origin, time.time())
-            self._around.models.save(self._name, kept)
+            self._context.models.save(self._name, kept)
             self._replace_model(kept)
             names = [each.name + " (ignored)" * each.ignore for each in model.signatures]
             self._tell(f"model {model.id} listens for {', '.join(names) or 'no signature'}")
         self.align()
 
-    def _submit(self, task: LearningTask | SignaturesTask, on_done: Callable[[Outcome], None]) -> Job:
-        job = Job(self._name, pickle.dumps(task, pickle.HIGHEST_PROTOCOL), on_done, is_urgent=True)
-        self._around.fits.submit(job)
+    def _submit(self, task: LearningTask | SignaturesTask, on_done: Callable[[FitOutcome], None]) -> FitJob:
+        job = FitJob(self._name, pickle.dumps(task, pickle.HIGHEST_PROTOCOL), on_done, is_urgent=True)
+        self._context.fits.submit(job)
         return job
 
     def _store(self, name: str, signature: StoredSignature | None) -> None:
-        store = self._around.adjustments
+        store = self._context.adjustments
         store.save(self._name, store.get(self._name).with_signature(name, signature))
 
     def _answer(self, problem: str | None) -> None:
         while self._waiting:
-            self._around.adjustments.when_written(self._name, partial(self._waiting.pop(0), problem))
+            self._context.adjustments.when_written(self._name, partial(self._waiting.pop(0), problem))
 
     def _tell(self, message: str) -> None:
-        self._around.publisher.notice(self._name, Note("signatures", message))
+        self._context.publisher.notice(self._name, Note("signatures", message))
 
 
 def _sensors(selection: Selection) -> Sensors:

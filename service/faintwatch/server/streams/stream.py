@@ -10,6 +10,7 @@ from faintwatch.server.ingest.matching import RefusalError, Selection, StreamFor
 from faintwatch.server.ingest.ordering import Arrival
 from faintwatch.server.storage.models import KeptModel
 from faintwatch.server.streams.backlog import Backlog, Item
+from faintwatch.server.streams.context import StreamContext
 from faintwatch.server.streams.detection import Detection
 from faintwatch.server.streams.ledger import Ledger
 from faintwatch.server.streams.life import GATHERS, TRANSITIONS, WITH_MODEL, Change, Phase
@@ -17,7 +18,6 @@ from faintwatch.server.streams.planning import how_to_change
 from faintwatch.server.streams.reception import Reception
 from faintwatch.server.streams.retraining import RetrainSchedule
 from faintwatch.server.streams.signatures import Signatures
-from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.streams.training import Training, span_samples
 from faintwatch.settings import StreamSettings
 from faintwatch_client.wire import Frame
@@ -26,18 +26,18 @@ from faintwatch_client.wire import Frame
 class Stream:
     """`now` is the listening clock. `on_change` is called whenever the stream's queues may have changed."""
 
-    def __init__(self, name: str, around: Surroundings, on_change: Callable[["Stream"], None]) -> None:
+    def __init__(self, name: str, context: StreamContext, on_change: Callable[["Stream"], None]) -> None:
         self.name = name
         self.phase = Phase.IDLE
         self.ledger = Ledger()
-        self.reception = Reception(name, self.ledger, around, self._route)
-        self.detection = Detection(name, self.ledger, around, self.changed)
-        self.signatures = Signatures(self.detection, around, self._replace_model)
+        self.reception = Reception(name, self.ledger, context, self._route)
+        self.detection = Detection(name, self.ledger, context, self.changed)
+        self.signatures = Signatures(self.detection, context, self._replace_model)
         self.training: Training | None = None
         self.schedule = RetrainSchedule()
         self.format: StreamFormat | None = None
         """That of the latest frame that fitted."""
-        self._around = around
+        self._context = context
         self._on_change = on_change
         self._refused_lately: dict[StreamFormat, tuple[str, str]] = {}
         self._notify = self.reception.notify
@@ -47,7 +47,7 @@ class Stream:
     @property
     def adjusted(self) -> list[str]:
         """The names of the settings that an operator has overridden."""
-        return sorted(self._around.adjustments.get(self.name).overrides)
+        return sorted(self._context.adjustments.get(self.name).overrides)
 
     @property
     def backlogs(self) -> list[Backlog]:
@@ -90,7 +90,7 @@ class Stream:
 
     def adjust(self, values: dict[str, float], *, reset: bool, then: Callable[[str], None]) -> None:
         """Override settings of sensitivity. `then` is told what holds, once that would outlast a crash."""
-        store, given = self._around.adjustments, self._around.planner.settings.for_stream(self.name)
+        store, given = self._context.adjustments, self._context.planner.settings.for_stream(self.name)
         before = store.get(self.name).model_copy(update={"overrides": {}} if reset else {})
         store.save(self.name, after := before.with_overrides(values, given))
         self.settings = self._adjusted_settings()
@@ -142,7 +142,7 @@ class Stream:
         self.changed()
 
     def _adjusted_settings(self) -> StreamSettings:
-        store, given = self._around.adjustments, self._around.planner.settings.for_stream(self.name)
+        store, given = self._context.adjustments, self._context.planner.settings.for_stream(self.name)
         before = store.get(self.name)
         store.save(self.name, after := before.following(given))
         for name in before.overrides.keys() - after.overrides.keys():
@@ -192,8 +192,8 @@ class Stream:
             self._watch(*start)
 
     def _start(self, first: StreamFormat, *, afresh: bool) -> tuple[KeptModel, Selection] | None:
-        around, kept = self._around, self.detection.kept
-        return around.planner.start(self.name, self.settings, first, around.models, kept, afresh=afresh)
+        context, kept = self._context, self.detection.kept
+        return context.planner.start(self.name, self.settings, first, context.models, kept, afresh=afresh)
 
     def _follow_settings(self) -> None:
         assert self.format is not None
@@ -279,17 +279,19 @@ class Stream:
 
     def _reserve(self, selection: Selection) -> int:
         n_samples = span_samples(self.settings, selection.format)
-        self._around.reserve(self.name, n_samples * selection.format.bytes_per_sample)
+        self._context.reserve(self.name, n_samples * selection.format.bytes_per_sample)
         return n_samples
 
     def _train(self, selection: Selection, n_samples: int | None = None) -> None:
         ledger = None if self.phase in WITH_MODEL else self.ledger
-        training = Training(self.name, selection, n_samples or self._reserve(selection), self._around, ledger)
+        training = Training(
+            self.name, selection, n_samples or self._reserve(selection), self._context, ledger
+        )
         for item in self._change(Change.TRAIN, training):
             self._route(item)
 
     def _why_retrain(self) -> str | None:
-        return self.schedule.reason(self.detection, self._around.planner, self.settings)
+        return self.schedule.reason(self.detection, self._context.planner, self.settings)
 
     def _retrain_if_due(self) -> None:
         if self.phase is Phase.WATCHING and self.schedule.may_try and (why := self._why_retrain()):

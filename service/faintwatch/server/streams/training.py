@@ -8,15 +8,15 @@ from functools import partial
 
 from faintwatch import Model
 from faintwatch.design.recipe import Signature
-from faintwatch.server.fitting.jobs import Job, Outcome, TrainingTask
+from faintwatch.server.fitting.jobs import FitJob, FitOutcome, TrainingTask
 from faintwatch.server.fitting.span import TrainingSpan
 from faintwatch.server.ingest.matching import Selection, StreamFormat
 from faintwatch.server.ingest.ordering import Arrival
 from faintwatch.server.storage.models import KeptModel
 from faintwatch.server.storage.origins import Origin
 from faintwatch.server.streams.backlog import Backlog, Item
+from faintwatch.server.streams.context import StreamContext
 from faintwatch.server.streams.ledger import Ledger
-from faintwatch.server.streams.surroundings import Surroundings
 from faintwatch.server.workers.messages import Note
 from faintwatch.settings import StreamSettings
 
@@ -25,16 +25,16 @@ class Training:
     """`ledger` is given for a first training, which has the samples to itself and so accounts for them."""
 
     def __init__(
-        self, name: str, selection: Selection, n_samples: int, around: Surroundings, ledger: Ledger | None
+        self, name: str, selection: Selection, n_samples: int, context: StreamContext, ledger: Ledger | None
     ) -> None:
         self.selection = selection
         self.span = TrainingSpan(n_samples)
         self.waiting = Backlog()
         """What comes during the fit. It stays empty in a retraining, where the old model takes all."""
         self._name = name
-        self._around = around
+        self._context = context
         self._ledger = ledger
-        self._job: Job | None = None
+        self._job: FitJob | None = None
 
     @property
     def progress(self) -> float:
@@ -77,7 +77,7 @@ class Training:
     ) -> None:
         """`on_done` gets the model, or the reason why there is none."""
         _, rate_hz, _, names = self.selection.format
-        planner = self._around.planner
+        planner = self._context.planner
         options = planner.training_options(settings, rate_hz)
         if names is not None and len(set(names)) == len(names):
             options["channel_names"] = names
@@ -85,13 +85,13 @@ class Training:
             self.span.samples, self.span.joins, rate_hz, options, signatures
         ).pickled()
         finish = partial(self._finish, planner.origin(settings), on_done)
-        self._job = Job(self._name, pickled, finish, is_urgent=self._ledger is not None, buffers=buffers)
-        self._around.fits.submit(self._job)
+        self._job = FitJob(self._name, pickled, finish, is_urgent=self._ledger is not None, buffers=buffers)
+        self._context.fits.submit(self._job)
 
     def close(self, *, search_span: bool) -> list[Item]:
         """Returns all that is still to be searched, in order."""
         if self._job is not None:
-            self._around.fits.cancel(self._job)
+            self._context.fits.cancel(self._job)
             self._job = None  # It refers back to here, and would keep the span's memory until a collection.
         if self._ledger is not None and search_span:
             self._ledger.count_requeued()
@@ -99,7 +99,9 @@ class Training:
         self._give_up_searching()
         return list(self.waiting)
 
-    def _finish(self, origin: Origin, on_done: Callable[[KeptModel | str], None], outcome: Outcome) -> None:
+    def _finish(
+        self, origin: Origin, on_done: Callable[[KeptModel | str], None], outcome: FitOutcome
+    ) -> None:
         if outcome.pickled_result is None:
             on_done(f"training failed: {outcome.problem}")
             return
@@ -108,8 +110,8 @@ class Training:
         summary = f"learned the background from {self.seconds(self.span.filled)}, as model {model.id}."
         note = Note("trained", " ".join([summary, *model.notes]), self.span.next_sample)
         # Whoever sees the notice can count on the model to outlast a crash.
-        self._around.models.save(
-            self._name, kept, then=partial(self._around.publisher.notice, self._name, note)
+        self._context.models.save(
+            self._name, kept, then=partial(self._context.publisher.notice, self._name, note)
         )
         on_done(kept)
 
@@ -123,7 +125,7 @@ class Training:
         return f"{n_samples / self.selection.format.rate_hz:.4g} s"
 
     def _tell(self, note: Note) -> None:
-        self._around.publisher.notice(self._name, note)
+        self._context.publisher.notice(self._name, note)
 
 
 def span_samples(settings: StreamSettings, watched: StreamFormat) -> int:

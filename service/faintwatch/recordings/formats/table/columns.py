@@ -9,7 +9,7 @@ import numpy as np
 
 from faintwatch.columns import INDEX_WORDS, SECONDS_PER_UNIT, TIME_WORDS, is_named_as_time, words_of
 from faintwatch.errors import InputError
-from faintwatch.recordings.formats.table.layout import Layout
+from faintwatch.recordings.formats.table.layout import TableLayout
 from faintwatch.recordings.formats.table.moments import has_clock, is_moment
 from faintwatch.recordings.formats.table.numbers import Numbers, choose_style, is_missing, is_number
 
@@ -71,7 +71,7 @@ def numeric_time(column: int, label: str, unit: str, values: Sequence[float]) ->
     return TimeColumn((column,), label, unit_s=1.0, unit_is_guessed=True)
 
 
-def find_columns(layout: Layout, path: Path) -> Columns:
+def find_columns(layout: TableLayout, path: Path) -> Columns:
     body = [cells for _, cells in layout.body if len(cells) >= layout.width]
     if layout.width > max(len(body), 16):
         raise InputError(f"{path} has {len(body)} rows of {layout.width} columns; is the table transposed?")

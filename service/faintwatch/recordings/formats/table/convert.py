@@ -16,7 +16,7 @@ from faintwatch.recordings.channels import listing
 from faintwatch.recordings.formats.raw import spool
 from faintwatch.recordings.formats.table.clock import Clock
 from faintwatch.recordings.formats.table.columns import Columns, TimeColumn, find_columns
-from faintwatch.recordings.formats.table.layout import Layout, find_layout
+from faintwatch.recordings.formats.table.layout import TableLayout, find_layout
 from faintwatch.recordings.formats.table.moments import Moments, is_moment
 from faintwatch.recordings.formats.table.numbers import is_comment, is_missing, is_number
 from faintwatch.recordings.formats.table.text import Row, lines, rows
@@ -30,7 +30,7 @@ _FOOTER_ROWS = 20
 class _Body:
     """The rows of samples, without comments, repeated headers and a footer."""
 
-    def __init__(self, path: Path, layout: Layout, columns: Columns, found: Survey) -> None:
+    def __init__(self, path: Path, layout: TableLayout, columns: Columns, found: Survey) -> None:
         self._path, self._layout, self._columns, self._found = path, layout, columns, found
         self._used = sorted([*columns.sensors, *(columns.time.columns if columns.time else ())])
         self._moments = Moments(found.zone)

@@ -16,7 +16,7 @@ _TYPICAL_ROWS = 40
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     separator: str
     width: int
     names: list[str]
@@ -102,7 +102,7 @@ def _header(above: Sequence[Row], width: int, filled: Sequence[int]) -> tuple[li
     return fitting[best], fitting[best + 1] if best + 1 < len(fitting) else [""] * width
 
 
-def find_layout(head: Sequence[str], path: Path) -> Layout:
+def find_layout(head: Sequence[str], path: Path) -> TableLayout:
     """`head` is the first lines, enough of them that most are samples."""
     separator = _separator(head, path) if head else ","
     table = list(rows(head, separator, path))
@@ -137,4 +137,4 @@ def find_layout(head: Sequence[str], path: Path) -> Layout:
     names, units = _header(table[:first], width, filled)
     if not any(names) and _is_column_numbers(table[first][1]):
         first += 1
-    return Layout(separator, width, names, units, table[first:])
+    return TableLayout(separator, width, names, units, table[first:])

@@ -1,14 +1,14 @@
 """What one receiver has still to be told, from the servers' messages. No I/O.
 
-The servers' journals are the queue. So the place to resume from is always before the oldest alarm that has
+The servers' journals are the queue. So the checkpoint is always before the oldest alarm that has
 not been delivered: after a crash an alarm may be sent twice, and is never skipped.
 """
 
 import time
 from collections.abc import Mapping
 
-from faintwatch.notifying.places import Place
-from faintwatch.notifying.wording import Alarm, News, Trouble
+from faintwatch.notifying.checkpoints import Checkpoint
+from faintwatch.notifying.wording import Alarm, News, Outage
 from faintwatch.recordings.utc import format_utc
 from faintwatch.units import duration
 from faintwatch_client.cursor import Cursor
@@ -28,18 +28,18 @@ _CAUSES = {
 }
 
 
-class Inbox:
-    """`places` has each server's. A stream or a server is news once it has been blind for `blind_after_s`."""
+class Outbox:
+    """`checkpoints` has each server's. A stream or a server is news once blind for `blind_after_s`."""
 
-    def __init__(self, places: Mapping[str, Place], blind_after_s: float) -> None:
+    def __init__(self, checkpoints: Mapping[str, Checkpoint], blind_after_s: float) -> None:
         self.waiting: list[News] = []
         self.owed_pictures: list[Alarm] = []
         """Alarms that were sent before their clips were written."""
         self._blind_after_s = blind_after_s
-        self._told = {server: set(place.blind) for server, place in places.items()}
-        self._blind = {server: set(place.blind) for server, place in places.items()}
+        self._told = {server: set(checkpoint.blind) for server, checkpoint in checkpoints.items()}
+        self._blind = {server: set(checkpoint.blind) for server, checkpoint in checkpoints.items()}
         """As the receiver will know it when all that waits has been delivered."""
-        self._heard_at = dict.fromkeys(places, time.monotonic())
+        self._heard_at = dict.fromkeys(checkpoints, time.monotonic())
         self._open: dict[str, Alarm] = {}
 
     def take(self, message: Message) -> None:
@@ -67,18 +67,18 @@ class Inbox:
     def delivered(self, count: int) -> None:
         """That many from the front of `waiting`."""
         for news in self.waiting[:count]:
-            if isinstance(news, Trouble):
+            if isinstance(news, Outage):
                 _follow(self._told[news.server], news)
         del self.waiting[:count]
 
-    def places(self, cursors: Mapping[str, str]) -> dict[str, Place]:
-        """`cursors` are the places after all that has been taken."""
+    def checkpoints(self, cursors: Mapping[str, str]) -> dict[str, Checkpoint]:
+        """`cursors` are the subscriber's, after all that has been taken."""
         after = dict(cursors)
         for news in reversed(self.waiting):
             if isinstance(news, Alarm):
                 after[news.event["server"]] = str(Cursor(news.journal, news.seq - 1))
         return {
-            server: Place(after=after.get(server), blind=frozenset(told))
+            server: Checkpoint(after=after.get(server), blind=frozenset(told))
             for server, told in self._told.items()
         }
 
@@ -117,16 +117,16 @@ class Inbox:
             )
 
     def _add(self, server: str, stream: str, is_blind: bool | None, title: str, line: str) -> None:
-        self.waiting.append(trouble := Trouble(server, stream, is_blind, title, line))
-        _follow(self._blind[server], trouble)
+        self.waiting.append(outage := Outage(server, stream, is_blind, title, line))
+        _follow(self._blind[server], outage)
 
     def _where(self, message: Message) -> str:
         return f"{message['stream']} @ {message['server']}" if len(self._told) > 1 else str(message["stream"])
 
 
-def _follow(blind: set[str], trouble: Trouble) -> None:
-    if trouble.is_blind is not None:
-        (blind.add if trouble.is_blind else blind.discard)(trouble.stream)
+def _follow(blind: set[str], outage: Outage) -> None:
+    if outage.is_blind is not None:
+        (blind.add if outage.is_blind else blind.discard)(outage.stream)
 
 
 def _time(time_ns: int) -> str:

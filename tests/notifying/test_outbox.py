@@ -2,8 +2,8 @@ import time
 
 import pytest
 
-from faintwatch.notifying.inbox import Inbox
-from faintwatch.notifying.places import Place
+from faintwatch.notifying.checkpoints import Checkpoint
+from faintwatch.notifying.outbox import Outbox
 from faintwatch.notifying.wording import digest, direction
 
 
@@ -19,55 +19,55 @@ def status(cause, blind_s):
 
 
 @pytest.fixture
-def inbox():
-    return Inbox({"s": Place()}, blind_after_s=30)
+def outbox():
+    return Outbox({"s": Checkpoint()}, blind_after_s=30)
 
 
-def titles(inbox):
-    return [news.letter().title for news in inbox.waiting]
+def titles(outbox):
+    return [news.notification().title for news in outbox.waiting]
 
 
-def test_the_place_stays_before_the_oldest_alarm_not_delivered(inbox):
+def test_the_place_stays_before_the_oldest_alarm_not_delivered(outbox):
     for message in (event(4, "a"), event(5, "a", "ended"), event(6, "b", ignored=True), event(7, "c")):
-        inbox.take(message)
+        outbox.take(message)
     afters = []
     for _ in range(3):
-        afters.append(inbox.places({"s": "j:7"})["s"].after)
-        inbox.delivered(1)
+        afters.append(outbox.checkpoints({"s": "j:7"})["s"].after)
+        outbox.delivered(1)
     assert afters == ["j:3", "j:6", "j:7"]
 
 
-def test_blindness_is_news_once_it_has_lasted_and_a_first_training_may_last(inbox):
+def test_blindness_is_news_once_it_has_lasted_and_a_first_training_may_last(outbox):
     for message in (status("training", 600), status(None, 601), status("silent", 29)):
-        inbox.take(message)
-    assert titles(inbox) == []
+        outbox.take(message)
+    assert titles(outbox) == []
     for message in (status("silent", 30), status("fault", 90), status(None, 91), status("training", 1800)):
-        inbox.take(message)
-    assert titles(inbox) == ["hall is blind", "hall is being watched again", "hall is blind"]
-    assert inbox.places({})["s"].blind == set()
-    inbox.delivered(1)
-    assert inbox.places({})["s"].blind == {"hall"}
+        outbox.take(message)
+    assert titles(outbox) == ["hall is blind", "hall is being watched again", "hall is blind"]
+    assert outbox.checkpoints({})["s"].blind == set()
+    outbox.delivered(1)
+    assert outbox.checkpoints({})["s"].blind == {"hall"}
 
 
-def test_a_silent_server_and_lost_alarms_are_news(inbox, monkeypatch):
+def test_a_silent_server_and_lost_alarms_are_news(outbox, monkeypatch):
     later = time.monotonic() + 31
     monkeypatch.setattr(time, "monotonic", lambda: later)
     for _ in range(2):
-        inbox.check_servers()
-    inbox.take({"type": "heartbeat", "server": "s"})
-    inbox.take({"type": "notice", "server": "s", "kind": "missed", "message": "1 to 2 were missed"})
-    assert titles(inbox) == ["The server is silent", "The server is back", "Alarms may have been missed"]
+        outbox.check_servers()
+    outbox.take({"type": "heartbeat", "server": "s"})
+    outbox.take({"type": "notice", "server": "s", "kind": "missed", "message": "1 to 2 were missed"})
+    assert titles(outbox) == ["The server is silent", "The server is back", "Alarms may have been missed"]
 
 
 @pytest.mark.parametrize("max_characters", [160, 2000])
-def test_a_short_digest_counts_what_it_cannot_list_and_puts_blindness_first(inbox, max_characters):
+def test_a_short_digest_counts_what_it_cannot_list_and_puts_blindness_first(outbox, max_characters):
     for number in range(100):
-        inbox.take(event(number + 1, f"{number:016}"))
-    inbox.take(status("silent", 30))
-    letter, count = digest(inbox.waiting, max_characters)
-    *listed, rest = letter.body.splitlines()
-    assert (letter.title, count) == ("100 alarms on hall, and 1 notice", 101)
-    assert len(letter.body) <= max_characters
+        outbox.take(event(number + 1, f"{number:016}"))
+    outbox.take(status("silent", 30))
+    notification, count = digest(outbox.waiting, max_characters)
+    *listed, rest = notification.body.splitlines()
+    assert (notification.title, count) == ("100 alarms on hall, and 1 notice", 101)
+    assert len(notification.body) <= max_characters
     assert "blind since" in listed[0]
     assert rest.startswith(f"and {101 - len(listed)} more")
 

@@ -1,4 +1,4 @@
-"""Runs: where the samples of each part lie on a recording's clock."""
+"""Segments: where the samples of each part lie on a recording's clock."""
 
 from bisect import bisect_right
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ Anchor = tuple[int, int | None]
 
 
 @dataclass(frozen=True)
-class Run:
+class Segment:
     """Samples `start` to `stop` of the recording are stored in `part`, from its sample `first`."""
 
     start: int
@@ -19,39 +19,42 @@ class Run:
     part: Part
     first: int
 
-    def within(self, start: int, stop: int) -> "Run":
+    def within(self, start: int, stop: int) -> "Segment":
         start = max(start, self.start)
-        return Run(start, min(stop, self.stop), self.part, self.first + start - self.start)
+        return Segment(start, min(stop, self.stop), self.part, self.first + start - self.start)
 
 
-def runs_of(part: Part, position: int) -> Iterator[Run]:
+def segments_of(part: Part, position: int) -> Iterator[Segment]:
     """The stretches between the gaps of a part that begins at `position`."""
     first = 0
     for stop, missing in (*part.gaps, (part.n_samples, 0)):
         if stop > first:
-            yield Run(position, position + stop - first, part, first)
+            yield Segment(position, position + stop - first, part, first)
         position += stop - first + missing
         first = stop
 
 
-def between(runs: Sequence[Run], start: int, stop: int) -> Iterator[Run]:
-    """What lies from `start` to `stop` of runs that are in order and do not overlap."""
-    for index in range(bisect_right(runs, start, key=lambda run: run.stop), len(runs)):
-        if runs[index].start >= stop:
+def between(segments: Sequence[Segment], start: int, stop: int) -> Iterator[Segment]:
+    """What lies from `start` to `stop` of segments that are in order and do not overlap."""
+    for index in range(bisect_right(segments, start, key=lambda segment: segment.stop), len(segments)):
+        if segments[index].start >= stop:
             break
-        yield runs[index].within(start, stop)
+        yield segments[index].within(start, stop)
 
 
-def cut(runs: Sequence[Run], start: int, stop: int) -> list[Run]:
+def cut(segments: Sequence[Segment], start: int, stop: int) -> list[Segment]:
     """As `between`, on a clock that counts from `start`."""
-    kept = between(runs, start, stop)
-    return [replace(run, start=run.start - start, stop=run.stop - start) for run in kept]
+    kept = between(segments, start, stop)
+    return [replace(segment, start=segment.start - start, stop=segment.stop - start) for segment in kept]
 
 
-def without_file_starts(runs: Sequence[Run], n_samples: int) -> list[Run]:
+def without_file_starts(segments: Sequence[Segment], n_samples: int) -> list[Segment]:
     """Leaves a gap in place of the first `n_samples` of each file."""
-    kept = (run.within(run.start + n_samples - run.part.file_offset - run.first, run.stop) for run in runs)
-    return [run for run in kept if run.start < run.stop]
+    kept = (
+        segment.within(segment.start + n_samples - segment.part.file_offset - segment.first, segment.stop)
+        for segment in segments
+    )
+    return [segment for segment in kept if segment.start < segment.stop]
 
 
 def time_at(anchors: Sequence[Anchor], sample: int, rate_hz: float) -> int | None:
@@ -65,18 +68,20 @@ def cut_anchors(anchors: Sequence[Anchor], start: int, rate_hz: float) -> list[A
     return [(0, time_at(anchors, start, rate_hz)), *later]
 
 
-def retunes(tracks: Sequence[Sequence[Run]]) -> tuple[int, ...]:
+def retunes(tracks: Sequence[Sequence[Segment]]) -> tuple[int, ...]:
     """The samples at which any track's frequency differs from the one before, in a file or between files."""
     found = set()
-    for runs in tracks:
+    for segments in tracks:
         tuned_hz = None
-        for run in runs:
-            tunings = run.part.tunings
-            first = max(0, bisect_right(tunings, run.first, key=lambda tuning: tuning[0]) - 1)
-            stop = bisect_right(tunings, run.first + run.stop - run.start - 1, key=lambda tuning: tuning[0])
+        for segment in segments:
+            tunings = segment.part.tunings
+            first = max(0, bisect_right(tunings, segment.first, key=lambda tuning: tuning[0]) - 1)
+            stop = bisect_right(
+                tunings, segment.first + segment.stop - segment.start - 1, key=lambda tuning: tuning[0]
+            )
             for stored, frequency_hz in tunings[first:stop]:
                 if tuned_hz not in (None, frequency_hz):
-                    found.add(run.start + max(0, stored - run.first))
+                    found.add(segment.start + max(0, stored - segment.first))
                 tuned_hz = frequency_hz
     return tuple(sorted(found))
 

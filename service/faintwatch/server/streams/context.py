@@ -13,7 +13,7 @@ from faintwatch.server.streams.refusals import Refusals
 
 
 @dataclass
-class Surroundings:
+class StreamContext:
     planner: Planner
     """Holds the settings, and is replaced when they are reloaded."""
     publisher: Publisher

@@ -14,7 +14,7 @@ from faintwatch.errors import InputError
 from faintwatch_client.cursor import parse_cursor
 
 
-class Place(BaseModel):
+class Checkpoint(BaseModel):
     model_config = ConfigDict(frozen=True)
 
     version: Literal[1] = 1
@@ -28,22 +28,23 @@ def default_folder() -> Path:
     return Path(os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state") / "faintwatch"
 
 
-class Places:
-    """One file for each receiver, server and choice of streams, so that adding one moves no other's place.
+class Checkpoints:
+    """One file for each receiver, server and choice of streams, so that adding one moves no other.
 
     A file's name is a digest, and it holds nothing of the URL. Raises InputError if one cannot be used.
     """
 
     def __init__(self, state: Path, identity: str, servers: Iterable[str], streams: Sequence[str]) -> None:
         self._paths: dict[str, Path] = {}
-        self.saved: dict[str, Place] = {}
+        self.saved: dict[str, Checkpoint] = {}
         for server in servers:
             digest = hashlib.sha256(json.dumps([identity, server, sorted(set(streams))]).encode()).hexdigest()
             path = self._paths[server] = state / "notify" / f"{digest[:16]}.json"
             try:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 self._write(
-                    server, Place.model_validate_json(path.read_bytes()) if path.exists() else Place()
+                    server,
+                    Checkpoint.model_validate_json(path.read_bytes()) if path.exists() else Checkpoint(),
                 )
             except OSError as error:
                 raise InputError(
@@ -55,13 +56,13 @@ class Places:
                     "with --after"
                 ) from None
 
-    def save(self, server: str, place: Place) -> None:
+    def save(self, server: str, checkpoint: Checkpoint) -> None:
         """Raises OSError."""
-        if place != self.saved[server]:
+        if checkpoint != self.saved[server]:
             self._paths[server].parent.mkdir(parents=True, exist_ok=True)
-            self._write(server, place)
+            self._write(server, checkpoint)
 
-    def _write(self, server: str, place: Place) -> None:
+    def _write(self, server: str, checkpoint: Checkpoint) -> None:
         with replacing(self._paths[server]) as draft:
-            draft.write_text(place.model_dump_json(), encoding="utf-8")
-        self.saved[server] = place
+            draft.write_text(checkpoint.model_dump_json(), encoding="utf-8")
+        self.saved[server] = checkpoint
