@@ -1,7 +1,8 @@
 # From the top of the checkout: docker build -f deploy/Dockerfile -t faintwatch:0.1.0 .
-FROM python:3.11.13-slim-bookworm AS build
+# The first image has the C compiler for the kernels, which the second does not need.
+FROM python:3.11.13-bookworm AS build
 WORKDIR /src
-COPY pyproject.toml README.md LICENSE ./
+COPY pyproject.toml hatch_build.py README.md LICENSE ./
 COPY service service
 COPY clients/faintwatch_client clients/faintwatch_client
 RUN python -m venv --without-pip /opt/faintwatch \

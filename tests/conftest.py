@@ -6,6 +6,8 @@ import pytest
 from hypothesis import settings
 from threadpoolctl import threadpool_limits
 
+from faintwatch.statistic import kernels
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -38,3 +40,21 @@ def tool():
         return path
 
     return find
+
+
+@pytest.fixture
+def compiled():
+    """The compiled kernels. Without them the test skips, or fails if FAINTWATCH_REQUIRE_TOOLS is set."""
+    if kernels.compiled is None:
+        stop = pytest.fail if os.environ.get("FAINTWATCH_REQUIRE_TOOLS") else pytest.skip
+        stop("the kernels were not compiled; `python hatch_build.py` says why")
+    return kernels.compiled
+
+
+@pytest.fixture(params=["compiled", "numpy"])
+def engine(request, monkeypatch):
+    """Runs a test with the kernels, and again as an install without a C compiler would."""
+    if request.param == "compiled":
+        request.getfixturevalue("compiled")
+    else:
+        monkeypatch.setattr(kernels, "compiled", None)

@@ -3,12 +3,20 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
-from threadpoolctl import threadpool_limits
+import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be loaded to be found)
+from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
 _limits = ExitStack()
 _holders = 0
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    """Finding them takes milliseconds, which is more than many a call that asks for the limit."""
+    return ThreadpoolController().select(user_api="blas")
 
 
 @contextmanager
@@ -17,7 +25,7 @@ def one_thread() -> Iterator[None]:
     global _holders
     with _lock:
         if _holders == 0:
-            _limits.enter_context(threadpool_limits(1, user_api="blas"))
+            _limits.enter_context(_libraries().limit(limits=1))
         _holders += 1
     try:
         yield

@@ -62,6 +62,8 @@ def install_wheel(folder):
         )
         assert Path(found.strip()).parent.samefile(packages / name)
         assert (packages / name / "py.typed").is_file()
+    is_compiled = "from faintwatch.statistic import kernels; print(kernels.compiled is not None)"
+    assert run(environment / "bin" / "python", "-c", is_compiled, cwd=folder).strip() == "True"
     return environment / "bin"
 
 

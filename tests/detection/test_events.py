@@ -1,6 +1,7 @@
 import tracemalloc
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -212,7 +213,29 @@ def test_a_bad_block_is_refused_and_loses_nothing(block, message):
     assert_onsets(ended(detector.process(x[2990:])), [3000])
 
 
-def test_the_trace_crosses_the_threshold_at_the_event_and_is_blank_in_a_gap():
+def test_a_coarse_trace_loses_no_peak_and_the_fine_one_goes_on_after_it():
+    x = recording(9000, [(3000, -10)])
+    x[5000:5100] = np.nan
+
+    def traces(coarse_from, coarse_to):
+        detector = faintwatch.Detector(model(bank=True), trace=True)
+        for start in range(0, len(x), 100):
+            detector.coarsen_trace(coarse_from <= start < coarse_to)
+            detector.process(x[start : start + 100])
+        detector.flush()
+        return list(iter(detector.take_trace, None))
+
+    (fine,), mixed = traces(0, 0), traces(2000, 7000)
+    for earlier, later in pairwise(mixed):
+        assert later.first_sample == earlier.first_sample + len(earlier.statistic) * earlier.step_samples
+    coarse = np.vstack([trace.statistic for trace in mixed if trace.step_samples > fine.step_samples])
+    assert len(coarse) < len(fine.statistic) / 4
+    np.testing.assert_allclose(np.nanmax(coarse, axis=0), np.nanmax(fine.statistic, axis=0), rtol=1e-5)
+    assert mixed[-1].step_samples == fine.step_samples
+    assert np.isfinite(mixed[-1].input_db).all()
+
+
+def test_the_trace_crosses_the_threshold_at_the_event_and_is_blank_in_a_gap(engine):
     detector, x = faintwatch.Detector(model(bank=True), trace=True), recording(9000, [(3000, -10)]) + 3
     for block in np.array_split(x[:6000], 13):
         detector.process(block)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import faintwatch
+from faintwatch.statistic import kernels
 from tests.support.scenes import model, recording
 
 LENGTH = 9000
@@ -62,3 +63,12 @@ def test_updates_are_paired_ordered_and_independent_of_block_size(seed):
             assert event.start_sample <= event.peak_sample < event.stop_sample
             assert np.isfinite(event.excess_db)
     assert not open_ids
+
+
+@pytest.mark.parametrize("seed", range(24, 32))
+def test_an_install_without_the_kernels_gives_the_same_updates(compiled, monkeypatch, seed):
+    rng, is_complex = np.random.default_rng(seed), bool(seed % 2)
+    trained, (x, gaps) = model(is_complex, bank=seed % 4 > 1), stream(rng, is_complex)
+    with_kernels = drive(trained, x, gaps, [], True)
+    monkeypatch.setattr(kernels, "compiled", None)
+    assert list(map(outline, drive(trained, x, gaps, [], True))) == list(map(outline, with_kernels))

@@ -6,12 +6,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from faintwatch.polymat import PolyMatrix
-from faintwatch.statistic.convolver import Convolver, compiled_kernel
+from faintwatch.statistic.convolver import Convolver
 from faintwatch.statistic.energy import EnergyMeter
 from faintwatch.statistic.history import History
 from faintwatch.statistic.layout import plan_layout
 from faintwatch.statistic.level import LongLevel
-from faintwatch.statistic.windows import evaluations, guard_cells, parts, sliding_means
+from faintwatch.statistic.windows import Batch, evaluations, guard_cells, parts, sliding_means
 from tests.support import scenes
 
 
@@ -31,22 +31,29 @@ def assert_single_precision(actual, expected):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize(
-    ("taps", "count"), [(1, 1), (2, 7), (33, 1), (64, 192), (64, 193), (64, 50_001), (700, 9000)]
+    ("taps", "count", "outputs"),
+    [
+        (1, 1, 1),
+        (2, 7, 2),
+        (33, 1, 3),
+        (64, 192, 4),
+        (64, 193, 5),
+        (64, 50_001, 2),
+        (700, 900, 2),
+        (700, 30_000, 1),
+    ],
 )
-def test_overlap_save_equals_direct_convolution(is_complex, taps, count):
-    coefficients, x = noise(0, (taps, 2, 3), is_complex), noise(1, (count + taps - 1, 3), is_complex)
+def test_overlap_save_equals_direct_convolution(engine, is_complex, taps, count, outputs):
+    coefficients, x = noise(0, (taps, outputs, 3), is_complex), noise(1, (count + taps - 1, 3), is_complex)
     assert_single_precision(Convolver(coefficients).process(x), direct(coefficients, x))
 
 
-@pytest.mark.parametrize("is_complex", [False, True])
-@pytest.mark.parametrize(("taps", "count"), [(2, 769), (33, 1600), (64, 50_001), (700, 30_000)])
-def test_the_compiled_kernel_equals_it_too(is_complex, taps, count):
-    pytest.importorskip("numba")
-    coefficients, x = noise(0, (taps, 2, 3), is_complex), noise(1, (count + taps - 1, 3), is_complex)
-    assert compiled_kernel()
-    convolver = Convolver(coefficients)
-    assert_single_precision(convolver.process(x, count, position=0), direct(coefficients, x))
-    assert convolver._compiled
+@pytest.mark.parametrize("count", [5, 3000])
+def test_input_may_lie_in_memory_in_any_way(engine, count):
+    coefficients, x = noise(0, (9, 2, 3), False), noise(1, (count + 8, 3), False)
+    misaligned = np.frombuffer(b"!" + x.tobytes(), x.dtype, offset=1).reshape(x.shape)
+    for stored in (np.asfortranarray(x), x.astype(">f8"), x.repeat(2, axis=0)[::2], misaligned):
+        assert_single_precision(Convolver(coefficients).process(stored), direct(coefficients, x))
 
 
 @settings(max_examples=20)
@@ -69,7 +76,7 @@ def test_partitioned_overlap_save_equals_it_too_whatever_the_calls(is_complex, t
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("window", [1, 7, 40, 1600])
-def test_the_bands_hold_all_the_energy_of_each_cell(is_complex, window):
+def test_the_bands_hold_all_the_energy_of_each_cell(engine, is_complex, window):
     layout = plan_layout(1.0, is_complex, (-0.5 * is_complex, 0.5), (float(window),))
     x = noise(2, (6 * layout.cell_samples, 2), is_complex)
     energy = EnergyMeter(PolyMatrix(np.eye(2, dtype=x.dtype)[None]), layout).process(x)
@@ -81,7 +88,7 @@ def test_the_bands_hold_all_the_energy_of_each_cell(is_complex, window):
 
 
 @pytest.mark.parametrize(("is_complex", "tone_hz"), [(True, -330.0), (True, 70.0), (False, 410.0)])
-def test_a_tone_lands_in_the_band_that_names_it(is_complex, tone_hz):
+def test_a_tone_lands_in_the_band_that_names_it(engine, is_complex, tone_hz):
     layout = plan_layout(1000.0, is_complex, (-500.0 * is_complex, 500.0), (0.256,))
     tone = np.exp(2j * np.pi * tone_hz / 1000 * np.arange(100 * layout.cell_samples)).astype(np.complex64)
     x = (tone if is_complex else tone.real.copy())[:, None]
@@ -95,7 +102,7 @@ def test_a_tone_lands_in_the_band_that_names_it(is_complex, tone_hz):
     assert low < tone_hz < high
 
 
-def test_a_low_band_holds_the_energy_of_its_sliding_sum_whatever_the_calls():
+def test_a_low_band_holds_the_energy_of_its_sliding_sum_whatever_the_calls(engine):
     layout = plan_layout(1000.0, False, (0.0, 500.0), (0.032,))
     x, frame = noise(5, (400 * layout.cell_samples, 1), False), layout.frame_samples
     meter = EnergyMeter(PolyMatrix(np.ones((1, 1, 1), np.float32)), layout)
@@ -113,7 +120,7 @@ def test_sliding_means_equal_a_direct_sum_over_each_window_and_its_reference():
     energy = np.random.default_rng(3).exponential(size=(layout.n_bands, 1500))
     level = np.linspace(1, 2, layout.n_bands)
     ends = evaluations(layout, 1003, 1500, phase=5)
-    means = sliding_means(energy, 0, ends, layout, weights, LongLevel(layout, 0, level, 1, 0).now)
+    means = sliding_means(Batch(energy, 0, ends, LongLevel(layout, 0, level, 1, 0).now), layout, weights)
     values = weights @ (energy / level[:, None])
     for cells, each, part in zip(layout.window_cells, ends, parts(ends), strict=True):
         assert each[0] > 1003 >= each[0] - each.step

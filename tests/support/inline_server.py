@@ -22,7 +22,7 @@ from faintwatch.server.streams.planning import Planner
 from faintwatch.server.streams.registry import Registry
 from faintwatch.server.streams.status import status
 from faintwatch.server.workers import handle
-from faintwatch.server.workers.process import clip_writer, kernel, main, runner
+from faintwatch.server.workers.process import clip_writer, main, runner
 from faintwatch.server.workers.supervisor import Supervisor
 from faintwatch.settings import Settings
 from faintwatch_client import wire
@@ -96,7 +96,6 @@ class InlineServer:
     def __init__(self, monkeypatch, folder, **settings):
         self.now, self.folder, self.socket = 1000.0, folder, _Published()
         monkeypatch.setattr(time, "monotonic", lambda: self.now)
-        monkeypatch.setattr(kernel.KernelLoader, "is_due", False)
         monkeypatch.setattr(main.os, "pipe", lambda: (-1, -1))
         monkeypatch.setattr(main.os, "set_blocking", lambda *_: None)
         monkeypatch.setattr(main.WorkerLoop, "_wake", lambda _: None)

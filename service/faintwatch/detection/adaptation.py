@@ -74,7 +74,7 @@ class Adaptation:
         self._gathering: Gathering | None = None
         self._remembered: list[Background] = []
         self._seen: tuple[object, int, int] = None, 0, 0
-        self._troubles = 0
+        self._noise_bursts = 0
         self.job: Refit | None = None
         self._fitting: Purpose | None = None
         self._outcome: Outcome | None = None
@@ -126,7 +126,7 @@ class Adaptation:
         if search is None:
             return
         root = search.episodes.open[0] if search.episodes.open else None
-        seen, self._seen = self._seen, (root, pipeline.openings, pipeline.troubles)
+        seen, self._seen = self._seen, (root, pipeline.openings, pipeline.faults.noise_bursts)
         if pipeline.openings != seen[1]:
             self._note_level(
                 search, plain_level_db(pipeline.front, pipeline.thresholds, search.reference.level)
@@ -137,7 +137,7 @@ class Adaptation:
             self._hurry()
         elif root is None and seen[0] is not None and not self._is_level_raised:
             self._raised_since = None
-        if pipeline.troubles != seen[2] or self._is_level_raised or self.is_learning:
+        if pipeline.faults.noise_bursts != seen[2] or self._is_level_raised or self.is_learning:
             self._hurry()
         if self._gathering:
             undecided = pipeline.layout.window_cells[-1] + 2 * pipeline.front.filter.timing.wait_cells
@@ -175,13 +175,13 @@ class Adaptation:
 
         is_raised = self._raised_since is not None and clock - self._raised_since >= self._quick_cells // 2
         ratio = pipeline.thresholds.spread.variance_ratio[LONG, 0, 0]
-        is_restless = is_raised or pipeline.troubles > self._troubles + 1
+        is_restless = is_raised or pipeline.faults.noise_bursts > self._noise_bursts + 1
         is_restless |= is_regular and (
             bool(pipeline.front.filter.tracking)
             or ratio > _RESTLESS_RATIO
-            or pipeline.troubles > self._troubles
+            or pipeline.faults.noise_bursts > self._noise_bursts
         )
-        self._troubles = pipeline.troubles if is_regular or is_restless else self._troubles
+        self._noise_bursts = pipeline.faults.noise_bursts if is_regular or is_restless else self._noise_bursts
         is_due = is_regular or is_restless or self._weather.is_undecided
         if is_due and (self._recognise(search) or self._weather.review(is_restless, level_db)):
             self._gathering, self._raised_since, self._is_level_raised, self.is_learning = (

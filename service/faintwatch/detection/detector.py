@@ -213,16 +213,20 @@ class Detector:
         """The oldest unbroken run of steps not yet taken. After a long gap there may be another behind it."""
         return self._traces.take() if self._traces else None
 
+    def coarsen_trace(self, is_coarse: bool) -> None:
+        """A coarse trace costs almost nothing. Its steps are as long as the calls, or a quarter of a second,
+        and it has no input levels."""
+        if self._traces:
+            self._traces.is_coarse = is_coarse
+
     def long_call_due(self, n_samples: int) -> bool:
         """Whether processing that many more samples may redesign the filter, which can take seconds."""
         pipeline = self._pipeline
         cells = (pipeline.front.position + n_samples) // pipeline.layout.cell_samples - pipeline.front.cell
         screening = pipeline.front.screening
-        is_faulty = (
-            screening.last_fault_step[pipeline.channels.active].max()
-            >= pipeline.front.cell // screening.step_cells
-        )
-        return bool(is_faulty) or (self._adaptation is not None and self._adaptation.may_fit_within(cells))
+        if screening.has_fault_since(pipeline.front.cell // screening.step_cells, pipeline.channels.active):
+            return True
+        return self._adaptation is not None and self._adaptation.may_fit_within(cells)
 
     @property
     def grid_samples(self) -> int:

@@ -16,7 +16,7 @@ from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.history import History
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.level import Levels, LongLevel, memory_cells
-from faintwatch.statistic.windows import Means, evaluations, reach_cells, sliding_means
+from faintwatch.statistic.windows import Batch, evaluations, reach_cells
 
 # RAISED is an episode on a quiet background, and NESTED one inside another. FILLED cells were never measured.
 QUIET, RAISED, NESTED, FILLED = range(4)
@@ -113,7 +113,7 @@ class Reference:
         """The earliest index that is sure to be kept, however the input was cut into blocks."""
         return max(-self._reach, now - self.kept_cells)
 
-    def means(self, start: int, stop: int, weights: Array, floor: int | None, is_ahead: bool) -> Means:
+    def batch(self, start: int, stop: int, floor: int | None, is_ahead: bool) -> Batch:
         """The evaluations that end after index `start` and by `stop`, and reach back no further than `floor`.
 
         With `is_ahead` the long level is followed towards `stop` as if nothing happened, for `commit` to
@@ -126,7 +126,7 @@ class Reference:
         ends = evaluations(self.layout, start, stop, self.run(stop - 1).phase, floor)
         first = max(start - self._reach + 1, -self._reach if floor is None else floor)
         first = min(first, stop)
-        return sliding_means(self.energy[first:stop].T, first, ends, self.layout, weights, levels)
+        return Batch(self.energy[first:stop].T, first, ends, levels)
 
     def commit(self, stop: int) -> None:
         if self.is_following:

@@ -11,9 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from faintwatch.polymat.matrix import Array
+from faintwatch.statistic import kernels
+from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.level import memory_cells, tick_cells
 from faintwatch.statistic.thresholds import Thresholds
-from faintwatch.statistic.windows import Means, parts
+from faintwatch.statistic.windows import REFERENCE_WINDOWS, Batch, Means, guard_cells, parts
+
+# The long level is well known once it rests on this share of the cells that it will.
+_SETTLED = 0.9
 
 
 class Scores(NamedTuple):
@@ -38,6 +43,11 @@ def caution(thresholds: Thresholds, window_cells: Array, support_cells: Array | 
     return np.asarray(np.sqrt((1 + window_cells / full) / (1 + window_cells / support_cells)), np.float32)
 
 
+def _outlasts_faint_rise(layout: Layout, is_following: bool) -> bool:
+    """With no long window to gather a faint rise that lasts, a well-known level stays in use through it."""
+    return is_following and layout.window_cells[-1] < tick_cells(layout)
+
+
 def score(means: Means, thresholds: Thresholds, use_long: bool, is_following: bool) -> Scores:
     counts = [len(each) for each in means.ends]
     to_long, to_short, agreement = thresholds.factors.repeat(counts, axis=2)
@@ -52,13 +62,37 @@ def score(means: Means, thresholds: Thresholds, use_long: bool, is_following: bo
     agrees = means.recent < agreement
     agrees &= agrees[0]
     layout = thresholds.suite.layout
-    if is_following and layout.window_cells[-1] < tick_cells(layout):
-        # With no long window to gather a faint rise that lasts, a well-known level stays in use through it.
-        agrees |= ((means.recent - 1) * to_long < 1) & (means.support_cells > 0.9 * memory_cells(layout))
+    if _outlasts_faint_rise(layout, is_following):
+        agrees |= ((means.recent - 1) * to_long < 1) & (means.support_cells > _SETTLED * memory_cells(layout))
     long *= agrees
-    if means.support_cells.min() < 0.9 * memory_cells(layout):
+    if means.support_cells.min() < _SETTLED * memory_cells(layout):
         support = np.where(
-            means.support_cells < 0.9 * memory_cells(layout), means.support_cells, memory_cells(layout)
+            means.support_cells < _SETTLED * memory_cells(layout), means.support_cells, memory_cells(layout)
         )
         long *= caution(thresholds, np.repeat(layout.window_cells, counts), support)
     return Scores(means, long, np.maximum(best, long, out=best))
+
+
+def peak_scores(batch: Batch, weights: Array, thresholds: Thresholds, is_following: bool) -> Array:
+    """(n,): `score` with the long level in use, for each evaluation's best test. It needs the kernels."""
+    assert kernels.compiled
+    layout, memory = thresholds.suite.layout, memory_cells(thresholds.suite.layout)
+    windows = [
+        (cells, guard_cells(cells), ends.start, ends.step, len(ends))
+        for cells, ends in zip(layout.window_cells, batch.ends, strict=True)
+    ]
+    peaks = np.empty(sum(map(len, batch.ends)), np.float32)
+    kernels.compiled.peak_scores(
+        batch.energy,
+        batch.first_cell,
+        np.array(windows, np.int64),
+        REFERENCE_WINDOWS,
+        weights,
+        thresholds.factors.reshape(-1, len(windows)),
+        batch.levels,
+        memory,
+        _SETTLED * memory,
+        _outlasts_faint_rise(layout, is_following),
+        peaks,
+    )
+    return peaks

@@ -52,7 +52,7 @@ class Screening:
         """For each of the model's channels, the input's column. None if they are in the model's order."""
         self._active, self._has_zero_rows = list(model.active), model.has_zero_rows
         self._usual_step = np.sqrt(rough_power(model.covariance, self._active))
-        self._last_row, self._marker_run = np.full(len(self._active), np.nan), 0
+        self._last_row, self._marker_run = np.full(model.channels, np.nan), 0
         self._row_faults: list[tuple[Array, int]] = []
         self._flat_run = model.flat_run_samples
         self.railed_run_samples = 8 * self._flat_run + model.taps + 4 * model.layout.shortest_samples
@@ -64,7 +64,7 @@ class Screening:
         self.faults = History(model.channels, np.uint8, -(-(start + _OFFSET_SAMPLES) // self._step))
         """The worst fault that shows in each step and channel."""
         self.first_step = self.faults.start
-        self.last_fault_step = np.full(model.channels, -(1 << 62))
+        self._last_fault_steps = [-(1 << 62)] * model.channels
         self.offsets = np.zeros(model.channels, np.complex128 if model.is_complex else np.float64)
         self._centres = np.full_like(self.offsets, np.nan)
         self.rails = Rails(self.offsets)
@@ -85,7 +85,8 @@ class Screening:
             self._take_offsets(block, rows)
         self._mark_filled_rows(block, rows, start)
         # Samples before the first whole step are never screened, yet may pad a transform.
-        rows[: max(0, self.faults.start * self._step - self.samples.stop + len(rows))] = 0
+        if (unscreened := self.faults.start * self._step - start) > 0:
+            rows[:unscreened] = 0
         self._screen()
 
     def _mark_filled_rows(self, block: Array, rows: Array, start: int) -> None:
@@ -94,15 +95,16 @@ class Screening:
         An event that clips gives such rows too, but not between rows that are both calm.
         """
         active, before, run = self._active, self._last_row, self._marker_run
-        first, self._last_row, self._marker_run = block[:, active[0]], block[-1, active], 0
-        same = np.flatnonzero(first == block[:, active[-1]])
+        first, self._last_row, self._marker_run = block[:, active[0]], block[-1].copy(), 0
+        same = (first == block[:, active[-1]]).nonzero()[0]
+        if len(same):
+            same = same[(block[same][:, active] == first[same, np.newaxis]).all(axis=1)]
         if (len(same) == 0 and not run) or len(active) < 2:
             return
-        same = same[(block[same][:, active] == first[same, np.newaxis]).all(axis=1)]
         if not self._has_zero_rows:
             self._row_faults.append((start + same[first[same] == 0], ZERO))
         earlier = block[same - 1][:, active].astype(np.result_type(block, float))
-        earlier[same == 0] = before
+        earlier[same == 0] = before[active]
         jumps = np.abs(earlier - first[same, np.newaxis]) / self._usual_step
         begins = same[~(np.median(jumps, axis=1) <= MARKER_JUMP) & self._is_calm(earlier)]
         repeats = np.zeros(len(block) + 1, bool)
@@ -163,10 +165,10 @@ class Screening:
         recent = self.samples[max(self.samples.start, start - self._flat_run) : stop]
         probes = recent[:: self._flat_run // 3].view(np.int64 if x.dtype.kind == "c" else np.float32)
         equal = probes[1:] == probes[:-1]
-        if equal.any():
-            for channel in np.flatnonzero((equal[1:] & equal[:-1]).any(axis=0)).tolist():
+        if np.count_nonzero(equal) > 1 and np.count_nonzero(thrice := equal[1:] & equal[:-1]):
+            for channel in np.flatnonzero(thrice.any(axis=0)).tolist():
                 self._mark_flat(channel, start, stop, faults[:, channel])
-                suspect = True
+            suspect = True
         waiting, self._row_faults = self._row_faults, []
         for positions, fault in waiting:
             reached = (
@@ -177,9 +179,9 @@ class Screening:
                 self._row_faults.append((positions[positions >= stop], fault))
         if suspect:
             steps = np.where(
-                faults > GOOD, np.arange(first_step, stop_step)[:, np.newaxis], self.last_fault_step
+                faults > GOOD, np.arange(first_step, stop_step)[:, np.newaxis], self._last_fault_steps
             )
-            self.last_fault_step = steps.max(axis=0)
+            self._last_fault_steps = steps.max(axis=0).tolist()
 
     def _mark_unreal(self, steps: Array, faults: Array) -> None:
         sizes = np.abs(steps)
@@ -208,24 +210,28 @@ class Screening:
         first, last = max(start // self._step, self.faults.start), -(-stop // self._step)
         steps = self.faults[first:last]
         np.maximum(steps, fault, out=steps)
-        np.maximum(self.last_fault_step, last - 1, out=self.last_fault_step)
+        self._last_fault_steps = [max(step, last - 1) for step in self._last_fault_steps]
 
     def reorder(self, order: Array) -> None:
         """From now on, and in what is kept, channel m is the one that was channel `order[m]`."""
         for history in (self.samples, self.faults):
             kept = history[history.start : history.stop]
             kept[:] = kept[:, order]
-        self.offsets[:], self.last_fault_step = self.offsets[order], self.last_fault_step[order]
-        self._centres = self._centres[order]
+        self.offsets[:], self._centres = self.offsets[order], self._centres[order]
+        self._last_fault_steps = [self._last_fault_steps[channel] for channel in order]
         self._unset = {new: self._unset[old] for new, old in enumerate(order.tolist()) if old in self._unset}
-        self.rails, self._last_row = Rails(self.offsets), np.full(len(self._active), np.nan)
+        self.rails, self._last_row = Rails(self.offsets), np.full(len(order), np.nan)
         self.order = order if self.order is None else self.order[order]
+
+    def has_fault_since(self, step: int, channels: list[int]) -> bool:
+        last = self._last_fault_steps
+        return max(last) >= step and any(last[channel] >= step for channel in channels)
 
     def stretch(self, active: list[int], back: int, ahead: int, cell: int, limit: int) -> Stretch:
         """From `cell` and up to `limit`, for a filter that reaches `back` and `ahead` that many steps."""
         first, stop = cell // self.step_cells, -(-limit // self.step_cells)
         low = max(first - back, self.faults.start)
-        if self.last_fault_step[active].max() < low:
+        if not self.has_fault_since(low, active):
             return Stretch(limit, [])
         faults = self.faults[low : stop + ahead][:, active]
         counts = np.concatenate([np.zeros((1, len(active)), int), np.cumsum(faults > GOOD, axis=0)])

@@ -13,17 +13,20 @@ import numpy as np
 from faintwatch.detection.episodes import Episode, Episodes, Reported
 from faintwatch.detection.onsets import Onset, Onsets
 from faintwatch.detection.reference import FILLED, RAISED, Reference
-from faintwatch.detection.scoring import Scores, score
+from faintwatch.detection.scoring import Scores, peak_scores, score
 from faintwatch.detection.tracer import Tracer
 from faintwatch.polymat.matrix import Array
+from faintwatch.statistic import kernels
 from faintwatch.statistic.level import robust_level
 from faintwatch.statistic.thresholds import Thresholds
-from faintwatch.statistic.windows import REFERENCE_WINDOWS, parts
+from faintwatch.statistic.windows import REFERENCE_WINDOWS, Batch, parts, sliding_means
 
 LOOSER = 10.0
 """Near misses are what this many times the rate of false alarms would report."""
 
 _LEAST_BATCH_CELLS, _MOST_BATCH_CELLS = 256, 4096
+# The kernel rounds differently, so a score within this share of a threshold is worked out again in NumPy.
+_CLEARLY_UNDER = 0.999
 # An event's first arrivals and echoes are not events of their own for this many independent samples.
 _LEAST_SPACING_SAMPLES = 200
 # But an episode that scores under this does not hold up one that rises by this much at once.
@@ -62,7 +65,7 @@ class Search:
 
     def set_thresholds(self, thresholds: Thresholds) -> None:
         self.thresholds, self.episodes.suite = thresholds, thresholds.suite
-        self._weights = thresholds.suite.weights.astype(np.float32)
+        self._weights = np.ascontiguousarray(thresholds.suite.weights, np.float32)
         looser = thresholds.rise_at(LOOSER * thresholds.false_alarms_per_hour)
         self._looser_score = float(np.median(looser[:, :, 0] / thresholds.rise[:, :, 0]))
 
@@ -101,9 +104,26 @@ class Search:
             2 * self._shortest if is_sudden else max(self._spacing, 2 * self._shortest)
         )
 
-    def _scores(self, start: int, stop: int, is_ahead: bool) -> Scores:
-        means = self.reference.means(start, stop, self._weights, self._floor, is_ahead)
+    def _scores(self, batch: Batch) -> Scores:
+        means = sliding_means(batch, self.reference.layout, self._weights)
         return score(means, self.thresholds, not self.episodes.open, self.reference.is_following)
+
+    def _peaks_if_uneventful(self, batch: Batch) -> Array | None:
+        """The short path: each evaluation's best score, if the kernel shows that none comes near an alarm."""
+        if not (kernels.compiled and self.is_quiet):
+            return None
+        peaks = peak_scores(batch, self._weights, self.thresholds, self.reference.is_following)
+        return peaks if peaks.max(initial=0) < _CLEARLY_UNDER * self._looser_score else None
+
+    def _look_for_crossing(self, scores: Scores, stop: int) -> int:
+        """Returns how much of the batch, which ends at `stop`, may be kept."""
+        if self.trigger is None and scores.first_over(self._looser_score) is not None:
+            if (crossing := scores.first_over(1)) is not None:
+                self.trigger, self._verdict_at = crossing, crossing + self._wait_cells
+                stop, self._batch_cells = min(stop, self._verdict_at), _LEAST_BATCH_CELLS
+            if not self.episodes.open:
+                self._count_near_misses(scores, stop if crossing is None else crossing)
+        return stop
 
     def advance(self, stop: int, tracer: Tracer | None, follower: Follower | None) -> Onset | None:
         """Score towards index `stop`, but no further than the next decision. An onset must then be settled
@@ -117,18 +137,15 @@ class Search:
             stop = min(stop, max(episode.next_check, start + 1))
         if episode:
             self.reference.mark(start, stop, self.episodes.state)
-        scores = self._scores(start, stop, is_ahead=True)
+        batch = self.reference.batch(start, stop, self._floor, is_ahead=True)
         self._batch_cells = min(2 * self._batch_cells, _MOST_BATCH_CELLS)
-        if self.trigger is None and scores.first_over(self._looser_score) is not None:
-            if (crossing := scores.first_over(1)) is not None:
-                self.trigger, self._verdict_at = crossing, crossing + self._wait_cells
-                stop, self._batch_cells = min(stop, self._verdict_at), _LEAST_BATCH_CELLS
-            if not episode:
-                self._count_near_misses(scores, stop if crossing is None else crossing)
+        if (peaks := self._peaks_if_uneventful(batch)) is None:
+            scores = self._scores(batch)
+            stop, peaks = self._look_for_crossing(scores, stop), scores.best.max(axis=0)
         self.reference.commit(stop)
         self.now = stop
         if tracer:
-            self._trace(tracer, scores, start, run.phase)
+            self._trace(tracer, batch.ends, peaks, start, run.phase)
         if follower:
             follower(self, start + run.phase, tracer)
         if self.trigger is not None:
@@ -149,8 +166,7 @@ class Search:
                 self.near_misses, self._near_miss = self.near_misses + 1, end
             self._missed_until = max(self._missed_until, end + cells)
 
-    def _trace(self, tracer: Tracer, scores: Scores, start: int, phase: int) -> None:
-        ends, best = scores.means.ends, scores.best
+    def _trace(self, tracer: Tracer, ends: list[range], peaks: Array, start: int, phase: int) -> None:
         if self.episodes.open:
             # Against what lay before it, an event stays over the threshold for as long as it lasts.
             episode = self.episodes.open[0]
@@ -158,16 +174,16 @@ class Search:
             rises = self.episodes.rises(episode, start, self.now, floor)
             ends = [each for each, _ in rises]
             limits = episode.baseline.threshold[:, :, np.newaxis]
-            best = np.concatenate(
-                [values / limit for (_, values), limit in zip(rises, limits, strict=True)], axis=1
+            peaks = np.concatenate(
+                [(values / limit).max(axis=0) for (_, values), limit in zip(rises, limits, strict=True)]
             )
-        tracer.add(start + phase, self.now + phase, ends, phase, best.max(axis=0))
+        tracer.add(start + phase, self.now + phase, ends, phase, peaks)
 
     def decide(self) -> Onset | None:
         """The onset behind the trigger, as far as can be told now."""
         if self.trigger is None:
             return None
-        scores = self._scores(self.trigger - 1, self.now, is_ahead=False)
+        scores = self._scores(self.reference.batch(self.trigger - 1, self.now, self._floor, is_ahead=False))
         onset = Onsets(self.reference, self.thresholds, self.is_wary).find(
             scores, self.trigger, self.now, self._floor, self.earliest
         )

@@ -10,6 +10,7 @@ from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.history import History
 from faintwatch.statistic.level import memory_cells
+from faintwatch.statistic.thresholds import Thresholds
 from faintwatch.statistic.windows import parts
 
 _MOST_STEPS_PER_SECOND = 500
@@ -80,9 +81,13 @@ class Tracer:
             rows[window, at] = max(rows[window, at], score)
         self._lifts = []
 
-    def report(self, samples: History, threshold: Array, now: bool = False) -> None:
+    def report(self, samples: History, thresholds: Thresholds, now: bool = False) -> None:
         """Queue the whole steps that are not yet reported, if there are enough of them or `now` is set."""
         if not now and self._stop - self._scores.start < self.batch_cells:
+            return
+        threshold = thresholds.in_deviations.astype(np.float32)
+        if self._queue.is_coarse:
+            self._report_one_step(threshold)
             return
         self._work_up()
         start = self._scores.start
@@ -91,7 +96,6 @@ class Tracer:
             return
         stop, size = start + steps * self.step_cells, self.step_cells * self._cell_samples
         by_step = self._scores[start:stop].T.reshape(-1, steps, self.step_cells).transpose(2, 1, 0)
-        threshold = threshold.astype(np.float32)
         statistic = np.ascontiguousarray(by_step).max(axis=0) * threshold
         self._scores.forget(stop)
         input_db = self._input_db(samples[start * self._cell_samples : stop * self._cell_samples], steps)
@@ -99,6 +103,32 @@ class Tracer:
         self._queue.put(
             Trace(self._first_sample + start * self._cell_samples, size, statistic, threshold, input_db)
         )
+
+    def _report_one_step(self, threshold: Array) -> None:
+        """All that is not yet reported, as each window's highest score."""
+        start, worked_up = self._scores.start, self._scores[self._scores.start : self._scores.stop]
+        if start == self._stop:
+            return
+        found: list[list[float]] = [[] for _ in threshold]
+        for ends, scores, firsts in self._waiting:
+            for values, each, first in zip(found, ends, firsts, strict=True):
+                values += scores[first : first + len(each)].tolist()
+        if self._waiting:
+            # A window that has had no evaluation since the last report keeps its score.
+            found = [values or [latest] for values, latest in zip(found, self._latest, strict=True)]
+            self._latest = np.array([values[-1] for values in found])
+        for _, window, score in self._lifts:
+            found[window].append(score)
+        highest = np.array([[max(values, default=np.nan) for values in found]], np.float32)
+        if len(worked_up):
+            highest = np.fmax(highest, np.fmax.reduce(worked_up))
+        self._waiting, self._lifts = [], []
+        self._scores = History(len(threshold), np.float32, self._stop, "F")
+        first, size = (
+            self._first_sample + start * self._cell_samples,
+            (self._stop - start) * self._cell_samples,
+        )
+        self._queue.put(Trace(first, size, highest * threshold, threshold, np.full(1, np.nan, np.float32)))
 
     def _input_db(self, x: Array, steps: int) -> Array:
         """Each step's level, from a few of its rows."""
@@ -116,6 +146,8 @@ class TraceQueue:
     """Traces that wait to be taken. The oldest go if nobody takes them."""
 
     def __init__(self) -> None:
+        self.is_coarse = False
+        """Whether each report is to be one step, for a caller that wants only the highest scores."""
         self._traces: deque[Trace] = deque()
         self._steps = 0
 
@@ -144,4 +176,5 @@ class TraceQueue:
 
 
 def _continues(earlier: Trace, later: Trace) -> bool:
-    return later.first_sample == earlier.first_sample + len(earlier.input_db) * earlier.step_samples
+    stop = earlier.first_sample + len(earlier.input_db) * earlier.step_samples
+    return (later.first_sample, later.step_samples) == (stop, earlier.step_samples)

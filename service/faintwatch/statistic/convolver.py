@@ -6,42 +6,45 @@ filter, short transforms against partitions of the filter.
 """
 
 import functools
-import importlib
-import sys
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import fft
 
 from faintwatch.polymat.matrix import Array
-
-if TYPE_CHECKING:
-    from faintwatch.statistic.compiled import CompiledConvolver
+from faintwatch.statistic import kernels
 
 _LEAST_PARTITIONED_TAPS = 512
 # Blocks in one batch: enough to spread the cost of each bin's matrix product, and few enough for the cache.
 _BATCH_VALUES = 1 << 16
 _BATCH_BLOCKS = 24
-# The compiled kernel takes half a second to load, so it waits until this many values have come in bulk.
-_COMPILED_AFTER_VALUES = 1 << 23
-_COMPILED_MOST_TAPS = 1024
-_COMPILED_MODULE = "faintwatch.statistic.compiled"
+# The kernel transforms 8 complex or 16 real blocks at once. That is wasted on a few blocks unless they are
+# short, and beyond the largest size they no longer fit the cache.
+_KERNEL_SHORT_SIZE, _KERNEL_LARGEST_SIZE = 256, 4096
 
 
 @functools.cache
-def compiled_kernel() -> "type[CompiledConvolver] | None":
-    """The kernel of the extra `faintwatch[fast]`, if that is installed and works here."""
-    try:
-        kernel: type[CompiledConvolver] = importlib.import_module(_COMPILED_MODULE).CompiledConvolver
-    except (ImportError, RuntimeError):  # Numba raises the latter if it has nowhere to keep compiled code.
-        return None
-    return kernel
+def _twiddles(size: int) -> Array:
+    return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
+
+
+@functools.lru_cache(256)
+def _kernel_plan(taps: int, count: int, is_complex: bool) -> tuple[int, int] | None:
+    """The size and hop at which the kernel gives `count` outputs with least work. None if NumPy is faster."""
+    smallest, plans = 1 << (taps + kernels.WIDTH - 2).bit_length(), []
+    together = kernels.WIDTH * (1 if is_complex else 2)
+    for size in (smallest, 2 * smallest, 4 * smallest, 8 * smallest):
+        hop = (size - taps + 1) // kernels.WIDTH * kernels.WIDTH
+        if size <= _KERNEL_SHORT_SIZE or (size <= _KERNEL_LARGEST_SIZE and 4 * count >= together * size):
+            plans.append((-(-count // (together * hop)) * size * size.bit_length(), size, hop))
+    return min(plans)[1:] if plans else None
 
 
 def _ending(x: Array, length: int) -> Array:
     """The last `length` rows of x, contiguous, with zeros before x if it has fewer."""
     if length > len(x):
-        return np.concatenate([np.zeros((length - len(x), x.shape[1]), x.dtype), x])
+        padded = np.zeros((length, x.shape[1]), x.dtype)
+        padded[length - len(x) :] = x
+        return padded
     return np.ascontiguousarray(x[len(x) - length :])
 
 
@@ -72,8 +75,8 @@ class Convolver:
         self._partition = partition_samples if self.taps >= _LEAST_PARTITIONED_TAPS else None
         self._responses: dict[int, Array] = {}
         self._partition_responses: Array | None = None
-        self._compiled: CompiledConvolver | None = None
-        self._heavy_values = 0
+        self._kernel_responses: dict[int, Array] = {}
+        self._is_complex = is_complex
         self.reset()
 
     def reset(self) -> None:
@@ -90,10 +93,8 @@ class Convolver:
         hop = self._partition
         if position is not None and hop and count % hop == 0 and count <= min(3 * hop, self.taps // 2):
             return self._partitioned(x, count // hop, position, hop)
-        if position is not None and (compiled := self._compiled_for(count)):
-            blocks = -(-count // compiled.hop)
-            y = compiled.process(_ending(x, (blocks - 1) * compiled.hop + compiled.size))
-            return y.reshape(self.outputs, -1)[:, blocks * compiled.hop - count :]
+        if kernels.compiled and (plan := _kernel_plan(self.taps, count, self._is_complex)):
+            return self._compiled(x, count, *plan)
         size = min(self.size, 1 << (count + self.taps - 2).bit_length())
         hop = size - self.taps + 1
         blocks = -(-count // hop)
@@ -106,16 +107,15 @@ class Convolver:
             )
         return y.reshape(self.outputs, -1)[:, blocks * hop - count :]
 
-    def _compiled_for(self, count: int) -> "CompiledConvolver | None":
-        size = max(128, 1 << (4 * self.taps - 1).bit_length())
-        # With fewer blocks, most of its lanes would be idle.
-        if count < 6 * size or self.taps > _COMPILED_MOST_TAPS:
-            return None
-        self._heavy_values += count * self._coefficients.shape[1]
-        is_due = self._heavy_values > _COMPILED_AFTER_VALUES or _COMPILED_MODULE in sys.modules
-        if self._compiled is None and is_due and (kernel := compiled_kernel()):
-            self._compiled = kernel(self._coefficients, size)
-        return self._compiled
+    def _compiled(self, x: Array, count: int, size: int, hop: int) -> Array:
+        assert kernels.compiled
+        if size not in self._kernel_responses:
+            response = self._forward(self._coefficients.swapaxes(1, 2), size, axis=0, norm="forward")
+            self._kernel_responses[size] = np.ascontiguousarray(response).reshape(len(response), -1)
+        y = np.empty((self.outputs, max(count, hop)), self._coefficients.dtype)
+        x = np.require(_ending(x, y.shape[1] - hop + size), y.dtype, ("C", "A"))
+        kernels.compiled.overlap_save(x, self._kernel_responses[size], _twiddles(size), hop, y)
+        return y[:, y.shape[1] - count :]
 
     def _batch(self, blocks: Array, y: Array) -> None:
         size = len(blocks)

@@ -49,13 +49,17 @@ def robust_level(energy: Array, block_cells: int) -> Array:
     return np.asarray(blocks[:, totals <= limit].mean(axis=1))
 
 
-def _support(sums: Array, ticks: int) -> Array:
-    """The quiet cells in each run of `ticks` columns. Those far under the mean are left from before a rise
-    that the level still lags behind, and do not vouch for it."""
-    runs = np.arange(sums.shape[1] - ticks + 1)[:, np.newaxis] + np.arange(ticks)
-    energy, cells = sums[:-1].sum(axis=0)[runs], sums[-1][runs]
-    mean = energy.sum(axis=1, keepdims=True) / cells.sum(axis=1, keepdims=True)
-    return np.asarray((cells * (energy >= _FAR_UNDER * mean * cells)).sum(axis=1))
+def _estimates(sums: Array, ticks: int) -> tuple[Array, Array]:
+    """The level, and the quiet cells that it rests on, for each run of `ticks` columns of `sums`.
+
+    Ticks far under the mean are left from before a rise that the level still lags behind, and do not vouch
+    for it.
+    """
+    runs = sums.take(np.arange(sums.shape[1] - ticks + 1)[:, np.newaxis] + np.arange(ticks), axis=1)
+    totals, energy, cells = np.add.reduce(runs, axis=2), np.add.reduce(runs[:-1]), runs[-1]
+    level = totals[:-1] / totals[-1]
+    vouches = energy >= (_FAR_UNDER * np.add.reduce(level))[:, np.newaxis] * cells
+    return level + _TINY, np.vecdot(cells, vouches)
 
 
 class LongLevel:
@@ -69,19 +73,14 @@ class LongLevel:
         self.learned = start
         """Every whole tick before this cell has been taken in."""
         # A column for each tick: the energies' sums, then the number of quiet cells.
-        self._sums = (np.append(level, 1.0) * support_cells)[:, np.newaxis]
-        self._ahead = self._sums[:, :0]
-        self._estimate()
-
-    def _estimate(self) -> None:
-        total = self._sums.sum(axis=1, keepdims=True)
-        self.now = Levels(
-            np.zeros(1, int), total[:-1] / total[-1] + _TINY, _support(self._sums, self._sums.shape[1])
-        )
+        self._sums = np.zeros((len(level) + 1, _TICKS))
+        self._sums[:, -1] = np.append(level, 1.0) * support_cells
+        self.now = Levels(np.zeros(1, np.int64), *_estimates(self._sums, _TICKS))
+        self._ahead = self._sums, self.now
 
     def rescale(self, ratio: Array) -> None:
         self._sums[:-1] *= ratio[:, np.newaxis]
-        self._estimate()
+        self.now = Levels(self.now.starts, *_estimates(self._sums, _TICKS))
 
     def due_cells(self, stop: int) -> int:
         """How many cells from `learned` on are taken in by the time that `stop` is reached."""
@@ -89,23 +88,27 @@ class LongLevel:
 
     def follow(self, energy: Array, quiet: Array) -> Levels:
         """The levels that the due cells, (n_columns, n_cells), lead to. Nothing is kept until `keep`."""
-        ahead = np.empty((len(energy) + 1, len(quiet) // self._tick))
-        counted = energy if quiet.all() else energy * quiet
-        ahead[:-1] = counted.reshape(len(energy), -1, self._tick) @ np.ones(self._tick, np.float32)
-        ahead[-1] = quiet.reshape(-1, self._tick).sum(axis=1)
-        self._ahead = ahead
-        # Time stands still while nothing is quiet, so that a long event does not wear the level away.
-        used = np.flatnonzero(ahead[-1])
-        held = self._sums.shape[1]
-        padded = np.concatenate([np.zeros((len(ahead), _TICKS - held)), self._sums, ahead[:, used]], axis=1)
-        totals = np.lib.stride_tricks.sliding_window_view(padded, _TICKS, axis=1) @ np.ones(_TICKS)
-        starts = self.learned + self.delay_cells + self._tick * np.concatenate([[0], used + 1])
-        return Levels(starts, totals[:-1] / totals[-1] + _TINY, _support(padded, _TICKS))
+        tick = self._tick
+        ahead = np.empty((len(energy) + 1, len(quiet) // tick))
+        if np.count_nonzero(quiet) == len(quiet):
+            ahead[-1], used = tick, np.arange(ahead.shape[1] + 1, dtype=np.int64)
+            np.add.reduce(energy.reshape(len(energy), -1, tick), axis=2, out=ahead[:-1])
+        else:
+            ahead[-1] = quiet.reshape(-1, tick).sum(axis=1)
+            np.add.reduce((energy * quiet).reshape(len(energy), -1, tick), axis=2, out=ahead[:-1])
+            # Time stands still while nothing is quiet, so that a long event does not wear the level away.
+            used = np.concatenate([[0], np.flatnonzero(ahead[-1]) + 1], dtype=np.int64)
+            ahead = ahead[:, used[1:] - 1]
+        sums = np.concatenate([self._sums, ahead], axis=1)
+        levels = Levels(self.learned + self.delay_cells + tick * used, *_estimates(sums, _TICKS))
+        self._ahead = sums, levels
+        return levels
 
     def keep(self, stop: int) -> None:
         """Take in as much of what was last followed as is due by cell `stop`."""
         if cells := self.due_cells(stop):
-            ticks = self._ahead[:, : cells // self._tick]
-            self._sums = np.concatenate([self._sums, ticks[:, ticks[-1] > 0]], axis=1)[:, -_TICKS:]
+            sums, (starts, level, support_cells) = self._ahead
+            at = int(starts.searchsorted(stop, "right")) - 1
+            self._sums = sums[:, at : at + _TICKS]
+            self.now = Levels(self.now.starts, level[:, at : at + 1], support_cells[at : at + 1])
             self.learned += cells
-            self._estimate()

@@ -19,7 +19,7 @@ from scipy import special
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.level import LongLevel, memory_cells
 from faintwatch.statistic.suite import LONG, SHORT, Suite
-from faintwatch.statistic.windows import evaluations, parts, sliding_means
+from faintwatch.statistic.windows import Batch, evaluations, parts, sliding_means
 
 TAIL_START = 1.5
 
@@ -83,7 +83,7 @@ def log_ratios(suite: Suite, energy: Array, level: Array) -> list[Array]:
         for each, cells in zip(evaluations(layout, 0, count, floor=0), layout.window_cells, strict=True)
     ]
     levels = follower.follow(energy[:, :due], np.ones(due, bool))
-    means = sliding_means(energy, 0, ends, layout, suite.weights.astype(np.float32), levels)
+    means = sliding_means(Batch(energy, 0, ends, levels), layout, suite.weights.astype(np.float32))
     values = np.log(np.stack([means.window, means.window / means.recent]) + 1e-30)
     return [values[:, :, part] for part in parts(ends)]
 

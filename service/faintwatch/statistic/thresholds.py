@@ -77,7 +77,7 @@ class Thresholds:
         """Whether the level moves so much that the recent past is the better reference."""
         return bool(self.deviation[SHORT, 0, 0] < self.deviation[LONG, 0, 0])
 
-    @property
+    @cached_property
     def in_deviations(self) -> Array:
         """(n_windows,): the whole band's lower threshold, in standard deviations of the background."""
         return np.asarray((self.rise / self.deviation)[:, :, 0].min(axis=0))

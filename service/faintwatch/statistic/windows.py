@@ -16,12 +16,22 @@ from faintwatch.statistic.level import Levels
 REFERENCE_WINDOWS = 2
 
 
+class Batch(NamedTuple):
+    """Evaluations that are to be made together, and all that they rest on."""
+
+    energy: Array
+    """(n_columns, n_cells), from `first_cell` on."""
+    first_cell: int
+    ends: list[range]
+    """For each window, the cell after the last of each of its evaluations."""
+    levels: Levels
+
+
 class Means(NamedTuple):
     """Every evaluation of every window, side by side, shortest window first. Energies are over the long
     level."""
 
     ends: list[range]
-    """For each window, the cell after the last of each of its evaluations."""
     window: Array
     """(n_tests, n)."""
     recent: Array
@@ -70,10 +80,9 @@ def running_sums(energy: Array, zeros: int = 0) -> Array:
     return sums
 
 
-def sliding_means(
-    energy: Array, first_cell: int, ends: list[range], layout: Layout, weights: Array, levels: Levels
-) -> Means:
-    """`energy`, (n_columns, n_cells), begins at `first_cell`. `weights` is (n_tests, n_columns)."""
+def sliding_means(batch: Batch, layout: Layout, weights: Array) -> Means:
+    """`weights` is (n_tests, n_columns)."""
+    energy, first_cell, ends, levels = batch
     sums = running_sums(energy)
     counts = [len(each) for each in ends]
     means = np.empty((2, len(energy), sum(counts)), np.float32)

@@ -9,6 +9,7 @@ import os
 import tempfile
 import time
 from itertools import islice
+from pathlib import Path
 
 from faintwatch.server.children import Child
 from faintwatch.server.streams.detection import Detection
@@ -23,7 +24,7 @@ _STUCK_AFTER_S = 1.5
 
 
 class WorkerHandle:
-    def __init__(self, number: int, arguments: list[str]) -> None:
+    def __init__(self, number: int, scratch: Path | None) -> None:
         self.number = number
         self.streams: dict[int, Detection] = {}
         self.waiting: dict[int, Detection] = {}
@@ -35,7 +36,7 @@ class WorkerHandle:
         self.rounds_out = 0
         self.started = self.heard = 0.0
         self._slot = 0
-        self._arguments = arguments
+        self._scratch = str(scratch or "")
         if hasattr(os, "memfd_create"):
             self._fd = os.memfd_create("faintwatch-samples")
         else:
@@ -53,7 +54,7 @@ class WorkerHandle:
         self.ready, self.rounds_out = False, 0
         self.started = self.heard = time.monotonic()
         self.child = Child(
-            "faintwatch.server.workers.process.main", str(self._fd), *self._arguments, shared_fd=self._fd
+            "faintwatch.server.workers.process.main", str(self._fd), self._scratch, shared_fd=self._fd
         )
 
     def dispatch(self) -> None:

@@ -43,8 +43,7 @@ class Supervisor:
         self.workers: list[WorkerHandle] = []
         self.restarts = 0
         self.on_clip: Callable[[ClipOutcome], None] = lambda _: None
-        self._arguments = [str(scratch or ""), str(int(settings.max_model_bytes))]
-        self._arguments += [str(settings.model)] if settings.model else []
+        self._scratch = scratch
         self._balance = Balance()
         self._places: dict[Detection, WorkerHandle] = {}
         self._leaving: dict[Detection, WorkerHandle | None] = {}
@@ -169,7 +168,7 @@ class Supervisor:
             self.wake(detection)
 
     def _grow(self) -> WorkerHandle:
-        worker = WorkerHandle(len(self.workers) + 1, self._arguments)
+        worker = WorkerHandle(len(self.workers) + 1, self._scratch)
         self.workers.append(worker)
         self._start(worker)
         return worker

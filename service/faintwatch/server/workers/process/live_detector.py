@@ -17,7 +17,6 @@ from faintwatch.server.workers.messages import Condition, Note, Plan, Refit, Rep
 from faintwatch.server.workers.process.clip_cutter import ClipCutter
 from faintwatch.server.workers.process.clip_writer import Clip
 from faintwatch.server.workers.process.clock import Clock
-from faintwatch.server.workers.process.kernel import KernelLoader
 from faintwatch.server.workers.process.renumbering import Renumbering
 from faintwatch.server.workers.process.traces import Gauges, thinned
 from faintwatch_client.wire import Frame, Message, encode_published, pack
@@ -39,7 +38,6 @@ class LiveDetector:
         self._numbers = Renumbering(first_sample)
         self._has_restarted = False
         self._clock = Clock(plan.format.rate_hz)
-        self._kernel = KernelLoader(plan.format)
         self._cutter = ClipCutter(plan, model, self._clock, save)
         self._gauges = Gauges()
         self._open: dict[str, Message] = {}
@@ -49,13 +47,10 @@ class LiveDetector:
     def may_take_long(self, step: Samples) -> bool:
         """Whether these samples may hold up other streams."""
         gap = 0 if self._has_restarted else step.first_sample - self._next_sample
-        return self._kernel.is_due or self._detector.long_call_due(gap + step.n_samples)
+        return self._detector.long_call_due(gap + step.n_samples)
 
     def process(self, step: Samples, payload: memoryview, report: Report) -> None:
         started, first = time.perf_counter(), step.first_sample
-        if self._kernel.is_due:
-            self._kernel.load()
-        self._kernel.count(step.n_samples)
         if self._has_restarted:
             self._begin_run(first, report)
         elif first > self._next_sample:

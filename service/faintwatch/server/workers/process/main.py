@@ -1,4 +1,4 @@
-"""A worker process. Its arguments are CONNECTION AREA SCRATCH MAX_MODEL_BYTES [MODEL]."""
+"""A worker process. Its arguments are CONNECTION AREA SCRATCH."""
 
 import contextlib
 import gc
@@ -11,12 +11,8 @@ import traceback
 from multiprocessing.connection import Connection
 from typing import Any
 
-from faintwatch import Model
-from faintwatch.errors import InputError
 from faintwatch.server.children import attach
-from faintwatch.server.ingest.matching import StreamFormat
 from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Reply, Report, Round
-from faintwatch.server.workers.process.kernel import KernelLoader
 from faintwatch.server.workers.process.runner import Shared, StreamRunner
 
 _SWEEP_EVERY_S = 0.1
@@ -105,12 +101,6 @@ def _main() -> None:
     area = mmap.mmap(int(sys.argv[2]), SLOTS * SLOT_BYTES, access=mmap.ACCESS_READ)
     # NumPy lets go of the interpreter many times a call, and each time a background thread may keep it.
     sys.setswitchinterval(0.0002)
-    for path in sys.argv[5:]:
-        with contextlib.suppress(InputError, OSError):  # The front process tells of that.
-            # If the streams of the given model will want the kernel, no frame should have to wait for it.
-            kernel = KernelLoader(StreamFormat.of(Model.load(path, max_bytes=int(sys.argv[4]))))
-            if kernel.is_due:
-                kernel.load()
     gc.freeze()
     try:
         WorkerLoop(connection, memoryview(area)).run()

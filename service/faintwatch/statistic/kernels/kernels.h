@@ -1,0 +1,53 @@
+/* What the kernels share. They touch no Python object, and trust the shapes that module.c has checked. */
+
+#include <stdbool.h>
+#include <stddef.h>
+#include <stdint.h>
+#include <string.h>
+
+/* Values in one SIMD vector. The compiler splits the vector if the processor's own are narrower. */
+#define WIDTH 8
+typedef float Vector __attribute__((vector_size(4 * WIDTH), aligned(4), may_alias));
+typedef int32_t Mask __attribute__((vector_size(4 * WIDTH)));
+
+#define INLINE static inline __attribute__((always_inline))
+
+/* Each kernel is compiled with and without fused multiply-add, and the loader picks the one that will run. */
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define KERNEL __attribute__((target_clones("fma", "default")))
+#else
+#define KERNEL
+#endif
+
+/* A NumPy array of one or two dimensions, whose rows are contiguous. A complex number takes two columns. */
+typedef struct {
+    char *data;
+    ptrdiff_t rows, columns, row_bytes;
+    bool is_complex;
+} Matrix;
+
+#define ROW(type, matrix, row) ((type *)((matrix).data + (row) * (matrix).row_bytes))
+
+INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
+INLINE ptrdiff_t vectors_for(ptrdiff_t values) { return (values + WIDTH - 1) / WIDTH; }
+
+/* Memory that begins on a cache line. `*allocation` is to be freed. */
+void *scratch(size_t bytes, bool is_zeroed, void **allocation);
+
+/* Each returns false if there was no memory. */
+bool overlap_save(Matrix x, Matrix response, Matrix twiddles, ptrdiff_t hop, Matrix y);
+bool band_energies(Matrix y, Matrix transform, Matrix bands, Matrix low_frames, Matrix last_sums,
+                   ptrdiff_t cell_frames, float ceiling, Matrix energy);
+
+/* The columns of `windows`: a window and its guard in cells, and the ends of its evaluations. */
+enum { CELLS, GUARD, FIRST_END, STRIDE, COUNT, WINDOW_FIELDS };
+
+typedef struct {
+    Matrix starts, level, support_cells;
+    ptrdiff_t first_cell;
+    double memory_cells, settled_cells;
+    bool outlasts_faint_rise;
+} Levels;
+
+bool peak_scores(Matrix energy, Matrix windows, ptrdiff_t reference_windows, Matrix weights, Matrix factors,
+                 Levels levels, Matrix peaks);

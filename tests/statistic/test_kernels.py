@@ -1,0 +1,99 @@
+"""The compiled kernels against NumPy, and an install that cannot compile them."""
+
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hatchling.builders.wheel import WheelBuilder
+
+from faintwatch.detection.scoring import peak_scores, score
+from faintwatch.polymat import PolyMatrix
+from faintwatch.statistic import kernels
+from faintwatch.statistic.energy import EnergyMeter
+from faintwatch.statistic.layout import plan_layout
+from faintwatch.statistic.level import Levels, memory_cells
+from faintwatch.statistic.windows import Batch, evaluations, reach_cells, sliding_means
+from tests.support import scenes
+
+ROOT = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize("signatures", [0, 2])
+@pytest.mark.parametrize(
+    ("is_complex", "band_hz", "window_s"),
+    [
+        (False, (0, 500), 0.032),
+        (False, (0, 500), 1.1),
+        (False, (0, 40), 0.5),
+        (False, (130, 170), 2.0),
+        (True, (-500, 500), 0.004),
+        (True, (-100, 300), 0.9),
+    ],
+)
+def test_band_energies_equal_numpys(compiled, monkeypatch, is_complex, band_hz, window_s, signatures):
+    layout, rng = plan_layout(1000.0, is_complex, band_hz, (window_s,)), np.random.default_rng(0)
+
+    def noise(*shape):
+        real, imaginary = rng.standard_normal((2, *shape), np.float32)
+        return real + np.complex64(1j) * imaginary if is_complex else real
+
+    fir, size = PolyMatrix(noise(1, 4, 5)), layout.cell_samples
+    x = noise(600 * size, 5)
+
+    def energy():
+        meter, spans = EnergyMeter(fir, layout, signatures), [(0, 1), (1, 4), (4, 300), (310, 600)]
+        return np.hstack([meter.process(x[a * size : b * size], None, a * size) for a, b in spans])
+
+    actual = energy()
+    monkeypatch.setattr(kernels, "compiled", None)
+    np.testing.assert_allclose(actual, energy(), rtol=1e-4, atol=1e-5 * actual.mean())
+
+
+@pytest.mark.parametrize("is_following", [False, True])
+@pytest.mark.parametrize("bank", [False, True])
+def test_peak_scores_equal_numpys_through_rises_and_changes_of_level(compiled, bank, is_following):
+    thresholds, rng = scenes.model(bank=bank).thresholds, np.random.default_rng(1)
+    layout, weights = thresholds.suite.layout, thresholds.suite.weights.astype(np.float32)
+    first = 2**40
+    start = first + reach_cells(layout.window_cells[-1])
+    count = start - first + 3000
+    swell = np.interp(np.arange(count), np.linspace(0, count, 30), rng.choice([0.7, 1, 1, 1.2, 3], 30))
+    energy = (swell * rng.gamma(20, 1 / 20, (layout.n_bands, count))).astype(np.float32)
+    support = memory_cells(layout) * np.array([0.1, 1, 0.5, 1])
+    levels = Levels(start + np.array([100, 700, 701, 1500]), rng.uniform(0.9, 1.1, (len(energy), 4)), support)
+    batch = Batch(energy, first, evaluations(layout, start, first + count, phase=3), levels)
+    energy[:, -500:-450] *= 10
+    expected = score(sliding_means(batch, layout, weights), thresholds, True, is_following).best.max(axis=0)
+    assert expected.min() < 0.2 < 1 < expected.max()
+    np.testing.assert_allclose(peak_scores(batch, weights, thresholds, is_following), expected, atol=1e-4)
+
+
+def test_a_kernel_refuses_arrays_that_it_would_overrun_or_misread(compiled):
+    x, response = np.zeros((24, 2), np.float32), np.zeros((9, 2), np.complex64)
+    twiddles, y = np.zeros(16, np.complex64), np.ones((1, 16), np.float32)
+    compiled.overlap_save(x, response, twiddles, 8, y)
+    assert not y.any()
+    for wrong in (x[1:], x.astype(float), np.asfortranarray(x), np.zeros((48, 2), np.float32)[::2]):
+        with pytest.raises(ValueError, match=r"do not fit|wrong type"):
+            compiled.overlap_save(wrong, response, twiddles, 8, y)
+    thresholds = scenes.model().thresholds
+    layout, weights = thresholds.suite.layout, thresholds.suite.weights.astype(np.float32)
+    levels = Levels(np.zeros(1, np.int64), np.ones((layout.n_bands, 1)), np.ones(1))
+    before_the_cells = Batch(np.ones((layout.n_bands, 99), np.float32), 0, evaluations(layout, 0, 99), levels)
+    with pytest.raises(ValueError, match="do not fit"):
+        peak_scores(before_the_cells, weights, thresholds, True)
+
+
+def test_without_a_compiler_the_wheel_is_still_built(tmp_path, monkeypatch, capsys):
+    for name in ("pyproject.toml", "hatch_build.py", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, tmp_path)
+    folder = "service/faintwatch/statistic/kernels"
+    shutil.copytree(ROOT / folder, tmp_path / folder)
+    monkeypatch.setenv("CC", str(tmp_path / "no-compiler"))
+    (wheel,) = WheelBuilder(str(tmp_path)).build(directory=str(tmp_path / "dist"), versions=["standard"])
+    assert wheel.endswith("py3-none-any.whl")
+    with zipfile.ZipFile(wheel) as archive:
+        assert not any(name.endswith(".so") for name in archive.namelist())
+    assert "will be slower" in capsys.readouterr().err
