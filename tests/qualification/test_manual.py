@@ -1,4 +1,4 @@
-"""The README's commands and the Python page's example do what they say, and every link leads somewhere."""
+"""The manual's commands, advice and examples outside the guides hold, and every link leads somewhere."""
 
 import re
 import shlex
@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 import soundfile
 
+import faintwatch
 from tests.support import commands
 from tests.support.command import Command
 from tests.support.server import Server
@@ -28,6 +29,16 @@ def test_the_readmes_commands_find_the_events(tmp_path, monkeypatch):
         watcher.wait_for_text("Watching")
         assert commands.run(*push, "--frames", server.frames, "--fast").status == 0
         watcher.wait(lambda: watcher.out.count("ended") == 3, "three events")
+
+
+@pytest.mark.parametrize(
+    ("windows_s", "onsets_s"), [([0.5], [25]), ([0.02], [25, 25.15, 25.3]), ([0.02, 0.5], [25, 25.15, 25.3])]
+)
+def test_the_shortest_window_parts_or_joins_bursts_as_the_tuning_page_says(windows_s, onsets_s):
+    x = commands.simulate(30, [(start_s, 0.03, 0) for start_s in (25, 25.15, 25.3)])
+    model = faintwatch.train(x[: 20 * commands.RATE_HZ], commands.RATE_HZ, windows_s, sources=2, taps=32)
+    found_s = [event.start_sample / commands.RATE_HZ for event in faintwatch.scan(model, x)]
+    assert found_s == pytest.approx(onsets_s, abs=min(windows_s) / 4)
 
 
 def test_the_python_example_finds_its_event(tmp_path, monkeypatch, capsys):

@@ -81,7 +81,7 @@ class Guide(ExitStack):
         self._name, self._monkeypatch = name, monkeypatch
         self._page = DOCS / f"guide-{name}.md"
         self._text = self._page.read_text(encoding="utf-8")
-        self._stand_ins = {}
+        self._stand_ins, self._picture = {}, None
         self._steps, self._files = [], {}
         monkeypatch.chdir(folder)
         for block in _BLOCK.finditer(self._text):
