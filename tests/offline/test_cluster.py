@@ -1,7 +1,9 @@
 import importlib.util
+import multiprocessing
 import os
 import signal
 import socket
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +12,7 @@ import soundfile
 from distributed import Client, LocalCluster, WorkerPlugin
 
 from faintwatch.detection.updates import Event, Notice
-from faintwatch.offline import cluster, shares
+from faintwatch.offline import cluster, processes, shares
 from faintwatch.offline.overview import Overview
 from faintwatch.offline.serial import scan_from
 from faintwatch.offline.tally import Tally
@@ -89,12 +91,24 @@ def test_shares_that_disagree_about_a_seam_are_scanned_as_one():
     assert [(step.reached, step.updates) for step in steps] == [(200, [real]), (300, [])]
 
 
-def test_jobs(archive, tmp_path):
+def test_jobs_need_no_dask(archive, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
     arguments = ("scan", archive[0], "--model", archive[1], "--no-adapt", "--json")
     outcome = run(*arguments, "--jobs", 2, "--plot", tmp_path / "a.png")
     assert int(outcome.err.split("Spans to scan: ")[1].split(",")[0]) > 2
     assert len(outcome.events) == len(BURSTS)
     same_events(outcome.events, run(*arguments).events)
+
+
+def test_jobs_survive_a_killed_process_and_leave_none_behind(archive, monkeypatch):
+    monkeypatch.setattr(shares, "_SHARES_PER_THREAD", 16)
+    job = shares.Job(open_recording([archive[0]]), scene_model(), {"adapt": False}, with_overview=False)
+    before = set(multiprocessing.active_children())
+    steps = processes.scan_in_processes(job, 2, None, lambda _: None)
+    first = next(steps)
+    os.kill((set(multiprocessing.active_children()) - before).pop().pid, signal.SIGKILL)
+    same_events(findings([first, *steps])[0], findings(scan_from(job.recording, job.detector(0)))[0])
+    assert set(multiprocessing.active_children()) <= before
 
 
 def test_a_cluster_survives_a_worker_killed_midway(archive, tmp_path):
@@ -143,4 +157,4 @@ def test_without_dask_it_says_what_to_install(archive, monkeypatch):
     monkeypatch.setattr(
         importlib.util, "find_spec", lambda name: None if name == "distributed" else find_spec(name)
     )
-    run("scan", archive[0], "--jobs", 2).refuses("pip install '.[dask]'")
+    run("scan", archive[0], "--scheduler", "127.0.0.1:1").refuses("pip install '.[dask]'")

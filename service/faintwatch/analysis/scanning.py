@@ -15,6 +15,7 @@ from faintwatch.model import Model
 from faintwatch.offline import cluster
 from faintwatch.offline.background import SCAN_BYTES
 from faintwatch.offline.overview import Overview
+from faintwatch.offline.processes import scan_in_processes
 from faintwatch.offline.reports import report
 from faintwatch.offline.serial import scan_from
 from faintwatch.offline.shares import Job
@@ -59,7 +60,10 @@ class Scan:
         if cluster.check_choice(self.jobs, self.scheduler):
             assert isinstance(recording, Stored)
             job = Job(recording, model, options, with_overview=overview is not None)
-            steps = cluster.scan_on_cluster(job, self.jobs, self.scheduler, overview, observer.tell)
+            if self.scheduler is None:
+                steps = scan_in_processes(job, self.jobs or 1, overview, observer.tell)
+            else:
+                steps = cluster.scan_on_cluster(job, self.scheduler, overview, observer.tell)
         else:
             steps = scan_from(recording, Detector(model, **options, trace=overview is not None), overview)
 

@@ -1,12 +1,9 @@
-"""Running the shares of a scan on Dask, which is imported only here and only when asked for."""
+"""Running the shares of a scan on a Dask cluster. Dask is imported only here and only when asked for."""
 
 import importlib.util
-import logging
 import pickle
 import re
-import signal
-from collections.abc import Callable, Generator, Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Generator
 from itertools import pairwise
 from typing import Any
 
@@ -18,66 +15,28 @@ from faintwatch.offline.shares import Job, Share, join, scan_share, seams
 _CONNECT_S = 10
 _ADDRESS = re.compile(r"(?:(?:tcp|tls|wss?)://)?(?:[\w.-]+|\[[0-9A-Fa-f:.]+\]):([0-9]{1,5})")
 
-_LOCAL_SETTINGS = {
-    # Dask's default makes the C library return each block's memory at once, and fault it in again.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
-    "distributed.worker.profile.enabled": False,
-}
-
 
 def check_choice(jobs: int | None, scheduler: str | None) -> bool:
-    """Whether Dask is to be used."""
+    """Whether the scan is to be cut into shares."""
     if jobs is not None and scheduler is not None:
         raise InputError("give either --jobs or --scheduler, not both")
     if scheduler is not None and not ((address := _ADDRESS.fullmatch(scheduler)) and int(address[1]) < 65536):
         raise InputError(f"--scheduler {scheduler!r} is not an address; write it as tcp://HOST:PORT")
-    wanted = scheduler is not None or (jobs or 1) > 1
-    if wanted and importlib.util.find_spec("distributed") is None:
-        raise InputError(
-            "--jobs and --scheduler need Dask; in Faintwatch's folder, run: pip install '.[dask]'"
-        )
-    return wanted
-
-
-@contextmanager
-def _connect(jobs: int | None, scheduler: str | None) -> Iterator[Any]:
-    distributed = importlib.import_module("distributed")
-    with ExitStack() as stack:
-        address = scheduler
-        if address is None:
-            stack.enter_context(importlib.import_module("dask.config").set(_LOCAL_SETTINGS))
-            address = stack.enter_context(
-                distributed.LocalCluster(
-                    n_workers=jobs,
-                    threads_per_worker=1,
-                    memory_limit=0,
-                    host="127.0.0.1",
-                    dashboard_address="127.0.0.1:0",
-                    scheduler_kwargs={"dashboard": False},
-                    silence_logs=logging.CRITICAL,
-                )
-            )
-        try:
-            client = distributed.Client(address, timeout=_CONNECT_S, set_as_default=False)
-        except OSError:
-            raise ConnectionError(f"no Dask scheduler answers at {address}") from None
-        stack.enter_context(client)
-        if scheduler is None:
-            client.run(_ignore_ctrl_c)
-        yield client
-
-
-def _ignore_ctrl_c() -> None:
-    """The terminal sends it to our workers too, but we stop them ourselves, without their tracebacks."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if scheduler is not None and importlib.util.find_spec("distributed") is None:
+        raise InputError("--scheduler needs Dask; in Faintwatch's folder, run: pip install '.[dask]'")
+    return scheduler is not None or (jobs or 1) > 1
 
 
 def scan_on_cluster(
-    job: Job, jobs: int | None, scheduler: str | None, overview: Overview | None, tell: Callable[[str], None]
+    job: Job, scheduler: str, overview: Overview | None, tell: Callable[[str], None]
 ) -> Generator[Step, None, None]:
     """The steps of a scan, in order. Dask runs a share again if its worker dies."""
     distributed = importlib.import_module("distributed")
-    with _connect(jobs, scheduler) as client:
+    try:
+        client = distributed.Client(scheduler, timeout=_CONNECT_S, set_as_default=False)
+    except OSError:
+        raise ConnectionError(f"no Dask scheduler answers at {scheduler}") from None
+    with client:
         threads = sum(client.nthreads().values())
         cuts = seams(job, max(1, threads))
         waiting = "" if threads else "; the cluster has no worker yet"

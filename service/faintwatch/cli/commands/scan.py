@@ -63,7 +63,7 @@ def command(
     ] = None,
     jobs: Annotated[
         int | None,
-        Option("--jobs", metavar="N", min=1, max=1024, help="Scan in this many processes, with Dask."),
+        Option("--jobs", metavar="N", min=1, max=1024, help="Scan in this many processes."),
     ] = None,
     scheduler: Annotated[
         str | None, Option("--scheduler", metavar="ADDRESS", help="Scan on the Dask cluster at this address.")
