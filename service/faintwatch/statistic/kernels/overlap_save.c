@@ -70,20 +70,29 @@ INLINE void inverse(Complex *z, ptrdiff_t size, const float *twiddles) {
     }
 }
 
-/* `count` outputs of one bin. Each real product has a sum of its own, so that none waits for the one before.
- * `sign` is -1 for the conjugate of `gains`. */
+/* `count` outputs of one bin, together so that no sum waits for the one before. With a `sign` of -1 the input
+ * and the outputs are conjugated, which is to use the conjugate of `gains`. */
 INLINE void mix(const Complex *inputs, ptrdiff_t channels, const float *gains, float sign, Complex *outputs,
                 ptrdiff_t pitch, const int count) {
-    Complex by_real[3] = {0}, by_imaginary[3] = {0};
+    Complex sums[4] = {0};
     for (ptrdiff_t channel = 0; channel < channels; channel++) {
-        Complex x = inputs[channel * pitch];
+        Vector re = inputs[channel * pitch].re, im = inputs[channel * pitch].im * sign;
         for (int k = 0; k < count; k++) {
             const float *gain = gains + 2 * (k * channels + channel);
-            by_real[k].re += x.re * gain[0], by_real[k].im += x.im * gain[0];
-            by_imaginary[k].re += x.re * gain[1], by_imaginary[k].im += x.im * gain[1];
+            sums[k].re = sums[k].re + re * gain[0] - im * gain[1];
+            sums[k].im = sums[k].im + im * gain[0] + re * gain[1];
         }
     }
-    for (int k = 0; k < count; k++) outputs[k * pitch] = add(by_real[k], times(by_imaginary[k], 0, sign));
+    for (int k = 0; k < count; k++) outputs[k * pitch] = (Complex){sums[k].re, sums[k].im * sign};
+}
+
+INLINE void mix_bin(const Complex *inputs, ptrdiff_t channels, const float *gains, float sign,
+                    Complex *outputs, ptrdiff_t count, ptrdiff_t pitch) {
+    for (; count > 3; count -= 4, gains += 8 * channels, outputs += 4 * pitch)
+        mix(inputs, channels, gains, sign, outputs, pitch, 4);
+    if (count == 3) mix(inputs, channels, gains, sign, outputs, pitch, 3);
+    if (count == 2) mix(inputs, channels, gains, sign, outputs, pitch, 2);
+    if (count == 1) mix(inputs, channels, gains, sign, outputs, pitch, 1);
 }
 
 #ifdef __clang__
@@ -156,21 +165,16 @@ KERNEL bool overlap_save(Matrix x, Matrix response, Matrix twiddles, ptrdiff_t h
         for (ptrdiff_t channel = 0; channel < channels; channel++)
             forward(inputs + channel * pitch, size, ROW(float, twiddles, 0));
 
-        for (ptrdiff_t row = 0, bin = 0; row < size; row++) {
+        for (ptrdiff_t row = 0, bin = 0, mirror = 0; bin < response.rows; bin++) {
+            const float *gains = ROW(float, response, bin);
+            mix_bin(inputs + row, channels, gains, 1, outputs + row, y.rows, pitch);
             /* A real filter's response is given up to half the rate, and is the conjugate above that. */
-            bool is_mirrored = bin >= response.rows;
-            const float *gains = ROW(float, response, is_mirrored ? size - bin : bin);
-            float sign = is_mirrored ? -1 : 1;
-            for (ptrdiff_t k = 0; k < y.rows; k += 3, gains += 6 * channels) {
-                Complex *into = outputs + k * pitch + row;
-                switch (y.rows - k) {
-                    case 1: mix(inputs + row, channels, gains, sign, into, pitch, 1); break;
-                    case 2: mix(inputs + row, channels, gains, sign, into, pitch, 2); break;
-                    default: mix(inputs + row, channels, gains, sign, into, pitch, 3);
-                }
-            }
-            /* Adding one to the row flips its last bits, and so the first bits of its reversal. */
-            bin ^= size - (size >> (__builtin_ctzll(row + 1) + 1));
+            if (!x.is_complex && bin > 0 && 2 * bin < size)
+                mix_bin(inputs + mirror, channels, gains, -1, outputs + mirror, y.rows, pitch);
+            /* Bin size - (bin + 1) is the complement of `bin`. Adding one to a bin flips its last bits, and
+             * so the first bits of its row. */
+            mirror = size - 1 - row;
+            row ^= size - (size >> (__builtin_ctzll(bin + 1) + 1));
         }
 
         for (ptrdiff_t k = 0; k < y.rows; k++) {
