@@ -209,6 +209,11 @@ class Detector:
             too_small=self._reporter.too_small,
         )
 
+    @property
+    def unsearched_samples(self) -> int:
+        """The sum of `health.unsearched`, which is quick enough to ask for after every block."""
+        return self._pipeline.front.unsearched.total()
+
     def take_trace(self) -> Trace | None:
         """The oldest unbroken run of steps not yet taken. After a long gap there may be another behind it."""
         return self._traces.take() if self._traces else None

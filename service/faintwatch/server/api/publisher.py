@@ -17,7 +17,7 @@ from faintwatch_client.wire import Message
 
 _log = logging.getLogger(__name__)
 _ROUTINE = ("trained", "resumed", "restart", "reloaded", "adjusted", "signatures")
-_MAX_LIMITS = 20_000
+_MAX_LIMITS = _MAX_TRACE_SUBSCRIPTIONS = 20_000
 _NOBLOCK = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 
@@ -41,6 +41,7 @@ class Publisher:
         self._started_seq = journal.last_seq
         self._limits: dict[tuple[str, str, str | None], RateLimit] = {}
         self._all_refusals = RateLimit(burst=100, every_s=0.1)
+        self._trace_subscriptions: set[bytes] = set()
         self._open: dict[str, dict[str, Message]] = {}
         for message in journal.open_events():
             self._open.setdefault(message["stream"], {})[message["id"]] = message
@@ -48,6 +49,15 @@ class Publisher:
     def send(self, parts: Sequence[bytes]) -> None:
         self.socket.send(parts[0], _MORE)
         self.socket.send(parts[1], _NOBLOCK)
+
+    def wants_trace(self, stream: str) -> bool:
+        """Whether any subscriber would be sent the stream's traces."""
+        if not (prefixes := self._trace_subscriptions):
+            return False
+        topic = wire.topic("trace", stream)
+        return len(prefixes) >= _MAX_TRACE_SUBSCRIPTIONS or any(
+            topic[:length] in prefixes for length in range(len(topic) + 1)
+        )
 
     def in_event(self, stream: str) -> bool:
         return stream in self._open
@@ -163,5 +173,20 @@ class Publisher:
             except zmq.Again:
                 break
             wanted |= (b"\x01" + wire.topic("heartbeat", "")).startswith(subscription)
+            self._note_subscription(subscription)
         if wanted:
             self.heartbeat()
+
+    def _note_subscription(self, message: bytes) -> None:
+        """ZeroMQ passes on each subscription to a prefix, and its end once the last subscriber has gone."""
+        action, prefix, prefixes = message[:1], message[1:], self._trace_subscriptions
+        if action == b"\x00":
+            # Once full, the set has missed some, so it stays full and every stream is traced.
+            if len(prefixes) < _MAX_TRACE_SUBSCRIPTIONS:
+                prefixes.discard(prefix)
+        elif (
+            action == b"\x01"
+            and b"trace/".startswith(prefix[:6])
+            and len(prefixes) < _MAX_TRACE_SUBSCRIPTIONS
+        ):
+            prefixes.add(prefix)

@@ -6,10 +6,10 @@ worker answers with `Reply`s, the last of which gives the slot back. A stream's 
 A worker decides nothing about a stream's life. All that it knows came in a `Plan`, so it can be replaced.
 """
 
-from collections import Counter
 from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
-from typing import Literal, NamedTuple, TypeAlias
+from typing import Any, ClassVar, Literal, NamedTuple, TypeAlias
 
 from faintwatch import Model
 from faintwatch.server.ingest.matching import StreamFormat
@@ -20,6 +20,16 @@ SLOTS = 2
 """With two, a worker finds its next round waiting when it ends one."""
 SLOT_BYTES = 8 * 2**20
 """Large enough to hide the fixed cost of a call from the fastest of streams."""
+
+
+class _Compact:
+    """For a dataclass with slots that goes with every frame. Pickle's own way takes several times as long."""
+
+    __slots__ = ()
+    __match_args__: ClassVar[tuple[str, ...]]
+
+    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
+        return type(self), attrgetter(*self.__match_args__)(self)
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +59,7 @@ class Encoding(NamedTuple):
 
 
 @dataclass(slots=True)
-class Samples:
+class Samples(_Compact):
     """Consecutive frames, joined. If they begin late, there was a gap."""
 
     first_sample: int
@@ -62,6 +72,8 @@ class Samples:
     """For each frame, its first sample and that sample's UTC in nanoseconds."""
     arrived: float
     """When the first of the frames came, by `time.monotonic`."""
+    is_traced: bool = False
+    """Whether anyone subscribes to the stream's traces."""
     copy: memoryview | None = None
     """The bytes, if the worker has to give the slot back before it can use them."""
 
@@ -90,7 +102,7 @@ class Note(NamedTuple):
 
 
 @dataclass(slots=True)
-class Condition:
+class Condition(_Compact):
     """A stream's detector, for status and metrics."""
 
     windows_s: tuple[float, ...] = ()
@@ -104,13 +116,13 @@ class Condition:
 
 
 @dataclass(slots=True)
-class Report:
+class Report(_Compact):
     """What became of one stream since its last report."""
 
     key: int
     samples: int = 0
     """Given to the detector."""
-    unsearched: Counter[str] = field(default_factory=Counter)
+    unsearched: dict[str, int] = field(default_factory=dict)
     """Of those or of earlier ones, how many it could not search, by cause."""
     lost: int = 0
     seconds: float = 0.0

@@ -76,7 +76,9 @@ class ClipCutter:
             else:
                 keep_from = min(keep_from, wanted.start - wanted.model.taps)
         skip = max(keep_from - first_sample, 0)
-        self._blocks[-1] = first_sample + skip, block[skip:].copy()
+        # A block that cannot be written to lies in the memory that the front process will fill again.
+        if skip or not block.flags.writeable:
+            self._blocks[-1] = first_sample + skip, block[skip:].copy()
         while len(self._blocks) > 1 and self._blocks[1][0] <= keep_from:
             self._blocks.popleft()
 

@@ -35,6 +35,7 @@ class LiveDetector:
         self._plan = plan
         options = plan.settings.detector_options(model.rate_hz)
         self._detector = Detector(model, first_sample=first_sample, trace=True, defer_fits=True, **options)
+        self._is_traced = True
         self._numbers = Renumbering(first_sample)
         self._has_restarted = False
         self._clock = Clock(plan.format.rate_hz)
@@ -51,6 +52,10 @@ class LiveDetector:
 
     def process(self, step: Samples, payload: memoryview, report: Report) -> None:
         started, first = time.perf_counter(), step.first_sample
+        if step.is_traced != self._is_traced:
+            self._trace(report)
+            self._is_traced = step.is_traced
+            self._detector.coarsen_trace(not step.is_traced)
         if self._has_restarted:
             self._begin_run(first, report)
         elif first > self._next_sample:
@@ -130,11 +135,13 @@ class LiveDetector:
 
     def _count_unsearched(self, report: Report) -> None:
         """The detector counts skipped samples too. Those never arrived, and the front has them as lost."""
+        if self._detector.unsearched_samples == self._counted.total():
+            return
         risen = Counter(self._detector.health.unsearched) - self._counted
         self._counted += risen
         skipped = min(risen["gap"], self._skipped)
         self._skipped -= skipped
-        report.unsearched += risen - Counter(gap=skipped)
+        report.unsearched = Counter(report.unsearched) + (risen - Counter(gap=skipped))
 
     def _message(self, event: Event) -> Message:
         started = self._open.pop(event.id, None)
@@ -152,14 +159,20 @@ class LiveDetector:
 
     def _trace(self, report: Report) -> None:
         while (trace := self._detector.take_trace()) is not None:
+            if not self._is_traced:
+                self._gauges.update(trace.statistic.tolist(), trace.threshold.tolist())
+                continue
             first = trace.first_sample + self._numbers.offset
-            fields = thinned(trace, self._plan.format.rate_hz) | {"first_sample": first}
+            fields: Message = thinned(trace, self._plan.format.rate_hz) | {"first_sample": first}
             fields |= {"time_ns": self._clock.time_ns(first), "windows_s": self.model.windows_s}
             report.traces.append(encode_published("trace", self._plan.stream, fields))
-            self._gauges.update(fields)
+            self._gauges.update(fields["statistic"], fields["threshold"])
 
 
 def _decode(step: Samples, payload: memoryview) -> NDArray[Any]:
     dtype, scale, channels, columns = step.encoding
-    block = Frame("", step.first_sample, channels, 1.0, dtype, step.n_samples, payload, scale=scale).samples()
+    frame = Frame(
+        "", step.first_sample, channels, 1.0, dtype, step.n_samples, payload.toreadonly(), scale=scale
+    )
+    block = frame.samples()
     return block if columns is None else block[:, columns]

@@ -34,27 +34,20 @@ class Gauges:
     def __init__(self) -> None:
         self.statistic: tuple[float, ...] = ()
         self.threshold: tuple[float, ...] = ()
-        self.peak: tuple[float, ...] = ()
-        self._recent = _RecentPeak()
+        self._peaks: dict[int, tuple[float, ...]] = {}
+        """By the period of `_PEAK_PERIOD_S` in which they came."""
 
-    def update(self, trace: Message) -> None:
-        rows = trace["statistic"]
-        self.statistic = tuple(
-            next((row for row in reversed(rows) if not math.isnan(row[0])), self.statistic)
-        )
-        self.threshold, self.peak = tuple(trace["threshold"]), self._recent.update(rows)
+    def update(self, rows: list[list[float]], threshold: list[float]) -> None:
+        """`rows` has each window's score in each step, or NaN for a step that was not searched."""
+        self.threshold, now = tuple(threshold), int(time.monotonic() // _PEAK_PERIOD_S)
+        if now not in self._peaks:
+            self._peaks = {when: row for when, row in self._peaks.items() if now - when <= _PEAK_PERIODS}
+        if searched := [row for row in rows if not math.isnan(row[0])]:
+            self.statistic = tuple(searched[-1])
+            self._peaks[now] = tuple(map(max, self._peaks.get(now, self.statistic), *searched))
 
-
-class _RecentPeak:
-    """The largest value in each window over the last minute at least, which no scrape can then miss."""
-
-    def __init__(self) -> None:
-        self._periods: dict[int, list[float]] = {}
-
-    def update(self, rows: list[list[float]]) -> tuple[float, ...]:
-        now = int(time.monotonic() // _PEAK_PERIOD_S)
-        self._periods = {when: row for when, row in self._periods.items() if now - when <= _PEAK_PERIODS}
-        if now in self._periods:
-            rows = [*rows, self._periods[now]]
-        self._periods[now] = np.fmax.reduce(rows).tolist()
-        return tuple(np.fmax.reduce(list(self._periods.values())).tolist())
+    @property
+    def peak(self) -> tuple[float, ...]:
+        """The largest value over the last minute at least, which no scrape can then miss."""
+        peaks = tuple(map(max, zip(*self._peaks.values(), strict=True)))
+        return peaks or (math.nan,) * len(self.threshold)
