@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
+from scipy import linalg
 
 from faintwatch import InputError
 from faintwatch.polymat import PolyMatrix, noise_subspace, space_time_covariance
+from faintwatch.polymat.subspace import nearest_unitary
 from faintwatch.simulation import SimulatedArray
 
 
@@ -48,3 +50,15 @@ def test_a_subspace_with_half_a_sample_of_delay_is_still_real():
 def test_bad_sizes_are_named(sources, taps, message):
     with pytest.raises(InputError, match=message):
         noise_subspace(PolyMatrix.identity(3), sources, taps)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+@pytest.mark.parametrize("imaginary", [0, 1j])
+def test_the_nearest_unitary_matrix_is_the_polar_factor_and_exists_for_a_singular_one(size, imaginary):
+    real, other = np.random.default_rng(0).standard_normal((2, 20, size, size))
+    matrices = real + imaginary * other
+    expected = [linalg.polar(each)[0] for each in matrices]
+    np.testing.assert_allclose(nearest_unitary(matrices), expected, atol=1e-12)
+    for singular in (np.ones_like(matrices), np.zeros_like(matrices)):
+        found = nearest_unitary(singular)[0]
+        np.testing.assert_allclose(found @ found.conj().T, np.eye(size), atol=1e-12)

@@ -10,7 +10,7 @@ from faintwatch.statistic.convolver import Convolver
 from faintwatch.statistic.energy import EnergyMeter
 from faintwatch.statistic.history import History
 from faintwatch.statistic.layout import plan_layout
-from faintwatch.statistic.level import LongLevel
+from faintwatch.statistic.level import LongLevel, quantiles
 from faintwatch.statistic.windows import Batch, evaluations, guard_cells, parts, sliding_means
 from tests.support import scenes
 
@@ -152,3 +152,9 @@ def test_a_history_keeps_what_it_holds_through_growth_and_refuses_the_rest():
         np.testing.assert_array_equal(tape[tape.start : tape.stop][:, 0], np.arange(tape.start, tape.stop))
     with pytest.raises(IndexError):
         tape[tape.start - 1 : tape.stop]
+
+
+@pytest.mark.parametrize("count", [1, 2, 7, 100])
+def test_quantiles_equal_numpys(count):
+    values, shares = np.random.default_rng(5).standard_normal((3, count)), (0, 0.16, 0.5, 0.9, 1)
+    np.testing.assert_allclose(quantiles(values, *shares), np.quantile(values, shares, axis=1))

@@ -9,6 +9,7 @@ polynomial products by FFT, not p^2 block operations.
 """
 
 import numpy as np
+from scipy import linalg
 
 from faintwatch.polymat.matrix import Array, PolyMatrix, hermitian
 
@@ -17,6 +18,17 @@ _DIRECT_ORDER = 32
 
 def _product(left: Array, right: Array) -> Array:
     return (PolyMatrix(left) @ PolyMatrix(right)).coefficients
+
+
+def _divide(numerator: Array, denominator: Array) -> Array:
+    """numerator @ inv(denominator). On small matrices, `np.linalg.solve` spends its time on checks."""
+    solve = (
+        linalg.lapack.zgesv if "c" in (numerator.dtype.kind, denominator.dtype.kind) else linalg.lapack.dgesv
+    )
+    *_, solution, failure = solve(denominator.T, numerator.T)
+    if failure:
+        raise np.linalg.LinAlgError("Singular matrix")
+    return np.asarray(solution.T)
 
 
 def _raise(residuals: Array, power: Array) -> tuple[Array, Array]:
@@ -44,8 +56,8 @@ def _raise(residuals: Array, power: Array) -> tuple[Array, Array]:
         backward[:, :width] = 0
         here = slice(step * width, step * width + channels)
         partial = forward[:, here].copy()
-        to_forward = hermitian(np.linalg.solve(hermitian(backward[:, here]), hermitian(partial)))
-        to_backward = hermitian(np.linalg.solve(hermitian(power), partial))
+        to_forward = _divide(partial, backward[:, here])
+        to_backward = _divide(hermitian(partial), power)
         change = to_forward @ backward
         backward -= to_backward @ forward
         forward -= change

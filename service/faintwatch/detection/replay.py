@@ -75,9 +75,12 @@ class Replay:
             return
         positions = first_sample + cell_samples * np.arange(energy.shape[1])
         weights = np.zeros(len(positions), np.float32)
-        for span in self._spans:
-            later = slice(int(np.searchsorted(positions, span.known_from)), None)
-            weights[later] = span.weights(positions[later]) - span.offset
+        # Each span holds from where it was recognised until the next one was.
+        firsts = np.searchsorted(positions, [span.known_from for span in self._spans]).tolist()
+        stop = len(positions)
+        for span, first in zip(reversed(self._spans), reversed(firsts), strict=True):
+            if first < stop:
+                weights[first:stop], stop = span.weights(positions[first:stop]) - span.offset, first
         energy *= np.exp(self._log_ratio * weights)
 
     def forget(self, position: int) -> None:

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import signal
+from scipy import fft
 
 from faintwatch.design.background import fade, lag_window
 from faintwatch.design.separate import own_lags
@@ -30,6 +30,14 @@ _LEAST_POWER = 0.1
 _LEAST_SHARE = 0.01
 # The strong directions may grow by this much in power before the rise is taken for the event's.
 _SWELL = 2.0
+
+
+def _convolve(left: Array, right: Array) -> Array:
+    """Column by column, in full. Importing `scipy.signal` for this would add a second to every command."""
+    length, is_complex = len(left) + len(right) - 1, "c" in (left.dtype.kind, right.dtype.kind)
+    forward, back = (fft.fft, fft.ifft) if is_complex else (fft.rfft, fft.irfft)
+    size = fft.next_fast_len(length, real=True)
+    return np.asarray(back(forward(left, size, axis=0) * forward(right, size, axis=0), size, axis=0)[:length])
 
 
 @dataclass(frozen=True)
@@ -60,7 +68,7 @@ class _Background:
         fir -= window * fir.sum(axis=0) / window.sum()
         padded = np.pad(x, ((self.reach, self.reach), (0, 0)))
         if response.ndim == 2:
-            return np.asarray(signal.oaconvolve(padded, fir, "valid", axes=0), x.dtype)
+            return np.asarray(_convolve(padded, fir)[taps - 1 : len(padded)], x.dtype)
         return np.ascontiguousarray(Convolver(fir).process(padded).T)
 
     def smooth(self, lags: Array) -> Array:
@@ -106,7 +114,7 @@ def _fit_power(
     Both are powers in each of the background's directions, (n_bins, M), which count by `weights` squared.
     """
     heard = background.filter(background.matrices(weights), x)[span].astype(np.result_type(x, float))
-    lags = signal.fftconvolve(heard, heard[::-1].conj(), axes=0)[len(heard) - 1 - order : len(heard) + order]
+    lags = _convolve(heard, heard[::-1].conj())[len(heard) - 1 - order : len(heard) + order]
     expected = (background.grid.to_lags(weights**2 * each, -order, 2 * order + 1) for each in (known, unit))
     parts = [background.smooth(each).real for each in (lags / len(heard), *expected)]
     if background.vectors is not None:

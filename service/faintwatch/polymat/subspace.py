@@ -5,6 +5,7 @@ over frequency, and in a noise floor they are not. So the freedom is spent on ma
 as alike as possible, which is the same as making the impulse response as compact as possible.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,6 +17,8 @@ from faintwatch.polymat.matrix import Array, PolyMatrix, hermitian, whole_number
 _ALTERNATIONS = 8
 # Moves the logarithm's branch cut off -1, where a half-sample delay puts a whole cluster of eigenvalues.
 _BRANCH_SHIFT = 0.1
+# The squares of smaller entries might underflow.
+_LEAST_SIZE = 1e-15
 
 
 @dataclass(frozen=True)
@@ -44,8 +47,32 @@ class Grid:
 
 def nearest_unitary(matrices: Array) -> Array:
     """The unitary polar factor of each matrix in a stack: the solution of the Procrustes problem."""
+    # The smallest sizes have closed forms, which are many times as fast as a stack of decompositions.
+    if matrices.shape[-2:] in ((1, 1), (2, 2)) and np.all(np.abs(matrices).max(axis=(-2, -1)) > _LEAST_SIZE):
+        scaled = matrices
+        if matrices.shape[-1] == 2:
+            determinant = (
+                matrices[..., 0, 0] * matrices[..., 1, 1] - matrices[..., 0, 1] * matrices[..., 1, 0]
+            )
+            phase = np.where(determinant == 0, 1, np.sign(determinant))[..., np.newaxis, np.newaxis]
+            scaled = matrices + phase * matrices[..., ::-1, ::-1].conj() * np.array(
+                [[1, -1], [-1, 1]], np.int8
+            )
+        return np.asarray(scaled / np.linalg.norm(scaled[..., :1], axis=-2, keepdims=True))
     left, _, right = np.linalg.svd(matrices, full_matrices=False)
     return np.asarray(left @ right)
+
+
+def _accumulate(turns: Array) -> None:
+    """In place, make each matrix its product with all before it, the latest on the left.
+
+    Runs of the square root of their number go side by side, which takes far fewer calls than one at a time.
+    """
+    run = math.isqrt(len(turns))
+    for place in range(1, run):
+        turns[place::run] = turns[place::run] @ turns[place - 1 : -1 : run]
+    for start in range(run, len(turns), run):
+        turns[start : start + run] = turns[start : start + run] @ turns[start - 1]
 
 
 def _powers(unitary: Array, exponents: Array) -> Array:
@@ -61,8 +88,7 @@ def align(frames: Array, grid: Grid) -> Array:
     turns[0] = np.eye(frames.shape[2])
     if not grid.is_complex:
         turns[0] = _powers(nearest_unitary(frames[0].T @ frames[0]), np.array([-0.5]))[0]
-    for index in range(1, len(turns)):
-        turns[index] = turns[index] @ turns[index - 1]
+    _accumulate(turns)
     aligned = frames @ turns
 
     # What is left at the far end is spread over all bins: a complex response must meet its own start,

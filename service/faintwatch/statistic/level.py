@@ -38,14 +38,25 @@ def memory_cells(layout: Layout) -> int:
     return _TICKS * tick_cells(layout)
 
 
+def quantiles(values: Array, *shares: float) -> list[Array]:
+    """`np.quantile` along the last axis, for values without NaN, at a fraction of its cost."""
+    ordered, last, results = np.sort(values), values.shape[-1] - 1, []
+    for share in shares:
+        low = int(share * last)
+        below, above = ordered[..., low], ordered[..., min(low + 1, last)]
+        results.append(below + (above - below) * (share * last - low))
+    return results
+
+
 def robust_level(energy: Array, block_cells: int) -> Array:
     """The mean of each row of `energy` over the blocks in which nothing stands out."""
     count = max(1, energy.shape[1] // block_cells)
     whole = energy[:, : energy.shape[1] // count * count]
     blocks = whole.reshape(len(energy), count, -1).mean(axis=2, dtype=float) + _TINY
-    totals = np.mean(blocks / np.median(blocks, axis=1, keepdims=True), axis=0)
-    middle = np.median(totals)
-    limit = middle + max(_OUTLIER * MAD_TO_DEVIATION * np.median(np.abs(totals - middle)), 0.3 * middle)
+    totals = np.mean(blocks / quantiles(blocks, 0.5)[0][:, np.newaxis], axis=0)
+    (middle,) = quantiles(totals, 0.5)
+    (deviation,) = quantiles(np.abs(totals - middle), 0.5)
+    limit = middle + np.maximum(_OUTLIER * MAD_TO_DEVIATION * deviation, 0.3 * middle)
     return np.asarray(blocks[:, totals <= limit].mean(axis=1))
 
 

@@ -14,6 +14,7 @@ from scipy import ndimage
 from faintwatch.design.background import runs, widen
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout
+from faintwatch.statistic.level import quantiles
 from faintwatch.statistic.suite import SHORT, Suite
 from faintwatch.statistic.thresholds import ceiling
 from faintwatch.statistic.windows import REFERENCE_WINDOWS, guard_cells, reach_cells, running_sums
@@ -36,6 +37,7 @@ _LOUD = 10.0
 # A rise that outlasts this many of the longest windows is a new level, and no event.
 _LASTING_WINDOWS = 50
 _SMOOTHING_WINDOWS, _BRIEF_WINDOWS = 4, 24
+_SPENT_STEPS = 256
 
 
 class Bursts(NamedTuple):
@@ -95,10 +97,15 @@ def find_bursts(suite: Suite, energy: Array, ringing_cells: int) -> Bursts:
     louder = _louder_share(values[suite.plain], layout, _CALM_SHARE)
     for attempt, window in enumerate((0, 0, *range(len(layout.window_cells)))):
         cells = layout.window_cells[window]
-        ends = np.arange(reach_cells(cells), count + 1, max(1, cells // 4))
-        oldest, starts = ends - reach_cells(cells), ends - cells
-        before = (sums[:, starts - guard_cells(cells)] - sums[:, oldest]) / (REFERENCE_WINDOWS * cells) + 1e-9
-        during = (sums[:, ends] - sums[:, starts]) / cells + 1e-9
+        stride = max(1, cells // 4)
+        ends = np.arange(reach_cells(cells), count + 1, stride)
+        starts = ends - cells
+        oldest, guarded, at_starts, at_ends = (
+            sums[:, reach_cells(cells) - back :: stride][:, : len(ends)]
+            for back in (reach_cells(cells), cells + guard_cells(cells), cells, 0)
+        )
+        before = (guarded - oldest) / (REFERENCE_WINDOWS * cells) + 1e-9
+        during = (at_ends - at_starts) / cells + 1e-9
         rises, found = np.log(during / before), np.concatenate([[0], np.cumsum(clear | faint | suspect)])
         is_fresh = found[ends] == found[starts]
         if attempt == 0 and np.count_nonzero(is_calm := is_fresh & ~louder[starts]) >= 40:
@@ -107,9 +114,9 @@ def find_bursts(suite: Suite, energy: Array, ringing_cells: int) -> Bursts:
             break
         # Each from the side that events do not fill.
         scatter = np.maximum(
-            np.quantile(rises[:, is_fresh], 0.8, axis=1) / 0.84, suite.deviation[SHORT, window]
+            quantiles(rises.compress(is_fresh, axis=1), 0.8)[0] / 0.84, suite.deviation[SHORT, window]
         )
-        low_level, middle = np.quantile(during[:, is_fresh], (0.16, 0.5), axis=1)
+        low_level, middle = quantiles(during.compress(is_fresh, axis=1), 0.16, 0.5)
         scatter *= 1 + 2 / np.sqrt(np.count_nonzero(is_fresh) / 4)
         # The low bands wander by nature, so over long windows their rises say little.
         is_used = (suite.shares[window] > 0) & ~(suite.is_low & (window > 1))
@@ -140,13 +147,15 @@ def find_bursts(suite: Suite, energy: Array, ringing_cells: int) -> Bursts:
 def _spent(sums: Array, span: tuple[int, int], cells: int, before: float, usual: float) -> int:
     """The end of the first window in `span` that is back at the level `before`, or `usual` and no longer
     falling."""
-    starts = np.arange(span[0], min(span[1], len(sums) - 3 * cells), max(1, cells // 4))
-    now, later = (
-        (sums[starts + cells] - sums[starts]) / cells,
-        (sums[starts + 3 * cells] - sums[starts + cells]) / (2 * cells),
-    )
-    back = starts[(now < 1.1 * before) | ((now < usual) & (later > 0.95 * now))]
-    return int(back[0]) + cells if len(back) else span[1]
+    stride, stop = max(1, cells // 4), min(span[1], len(sums) - 3 * cells)
+    # A piece at a time, as most bursts are over long before the span is.
+    for first in range(span[0], stop, _SPENT_STEPS * stride):
+        starts = np.arange(first, min(first + _SPENT_STEPS * stride, stop), stride)
+        now = (sums[starts + cells] - sums[starts]) / cells
+        later = (sums[starts + 3 * cells] - sums[starts + cells]) / (2 * cells)
+        if len(back := starts[(now < 1.1 * before) | ((now < usual) & (later > 0.95 * now))]):
+            return int(back[0]) + cells
+    return span[1]
 
 
 def _louder_share(loudness: Array, layout: Layout, share: float) -> Array:
