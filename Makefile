@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BUILT_FROM := pyproject.toml hatch_build.py $(wildcard service/faintwatch/statistic/kernels/*.[ch])
 
-.PHONY: install demo test lint lowest bench guides clean
+.PHONY: install demo test lint lowest bench guides screenshots clean
 
 install: .venv/installed
 
@@ -27,6 +27,10 @@ bench: .venv/installed-dev
 # Needs FAINTWATCH_DATA. Writes each guide's output and picture afresh.
 guides: .venv/installed-dev
 	REFRESH_GUIDES=1 $(BIN)/pytest tests/qualification/test_guides.py
+
+# Needs Chromium. Takes the dashboard's pictures in docs/images afresh.
+screenshots: .venv/installed-dev
+	$(BIN)/python -m tests.support.screenshots
 
 clean:
 	rm -rf .venv

@@ -106,3 +106,23 @@ def test_a_given_model_has_positions_at_once_and_after_retraining(serve, tmp_pat
     turned = [(north, -east) for east, north in POSITIONS_M]
     server.reload(positions=positions_file(tmp_path, turned))
     assert play(server) == (near(ROAD_DEG - 270, GATE_DEG + 90), [False, False])
+
+
+def test_a_radio_array_needs_its_carrier_and_then_gives_directions(serve, tmp_path):
+    carrier_hz, rng = 300e6, np.random.default_rng(0)
+
+    def wave(azimuth_deg, n_samples):
+        """Narrowband: a sensor that lies toward the source is ahead in phase."""
+        toward = np.sin(np.radians(azimuth_deg)), np.cos(np.radians(azimuth_deg))
+        steering = np.exp(2j * np.pi * carrier_hz / 299_792_458 * (np.array(POSITIONS_M) @ toward))
+        return rng.standard_normal((n_samples, 2)).view(complex) * steering
+
+    x = wave(110, 40_000) + wave(280, 40_000) + 0.1 * rng.standard_normal((40_000, 12)).view(complex)
+    x[34_000:34_240] += 0.4 * wave(GATE_DEG, 240)
+    server = serve(positions=positions_file(tmp_path))
+    server.send("a", 0, x[:100])
+    assert "give the carrier" in server.status("a")["refusal"]
+    server.reload(carrier=carrier_hz)
+    server.send("a", 0, x.astype(np.complex64))
+    server.settle()
+    assert [event["azimuth_deg"] for event in server.published("event", state="ended")] == near(GATE_DEG)

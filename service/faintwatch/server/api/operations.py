@@ -24,6 +24,7 @@ Answer: TypeAlias = Message | Future[Message]
 
 _MAX_NOTE_CHARACTERS = 2000
 _MAX_EXAMPLES = 16
+_TRACKED = {"gusts": "gusts", "moving": "moving sources"}
 _Fields = TypeVar("_Fields", bound=BaseModel)
 
 
@@ -158,6 +159,8 @@ class Operations:
             raise InputError(f"the events are of {' and '.join(names)}; a signature belongs to one stream")
         stream, name = self._stream(names[0]), f"like-{ids[0][:8]}" if wanted.name is None else wanted.name
         effect = "be recorded as ignored, and raise no alarm" if wanted.ignore else "carry that name"
+        if tracked := next(filter(None, map(_TRACKED.get, stream.detection.condition.tracking)), None):
+            effect += f". But it is tracking {tracked} now, and no signature is recognised while it does"
         answer, on_done = _promise(
             stream, name, f"{stream.name} has learned {name}; such events will {effect}"
         )
