@@ -128,6 +128,23 @@ def test_history_draws_counts_directions_and_blind_spans(browser, dashboard, ser
         wait_for(lambda: page.title() and server.requests[-1].get("signature") == MARKUP)
 
 
+def test_history_opens_on_the_events_of_a_replayed_recording(browser, dashboard, server, status):
+    status("a")
+    now_ns, began_ns = time.time_ns(), 1_344_911_400 * 10**9
+    empty = {"total": 0, "by_azimuth": [0], "cells": [], "blind": [], "blind_s": [0], "signatures": {}}
+    empty["by_time"] = {key: [0] for key in ("events", "real", "false", "ignored")}
+    span = {"since_ns": now_ns - 10**9, "until_ns": now_ns, "bin_ns": 10**9}
+    with visit(browser, dashboard.url) as page:
+        expect(page.locator(".tile")).to_have_count(1)
+        for lasts_s, shown_s in ((300, 600), (3000, 3600), (10**6, 86400)):
+            last_ns = began_ns + lasts_s * 10**9
+            server.replies["history"] = empty | span | {"first_ns": began_ns, "last_ns": last_ns}
+            page.locator("#open-history").click()
+            expect(page.locator("#history-span")).to_have_value(str(shown_s))
+            wait_for(lambda last_ns=last_ns: 0 < server.requests[-1].get("until_ns", 0) - last_ns < 10**12)
+            page.locator("#close-history").click()
+
+
 def test_by_keyboard_alone(browser, dashboard, server, status, with_clip):
     status("a")
     status("b", "training", progress=0.43)

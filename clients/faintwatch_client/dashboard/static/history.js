@@ -102,7 +102,7 @@ function showEvents(page, older) {
 }
 
 // With `seek`, a span that holds nothing moves to the stream's last event, as for a recording that was replayed,
-// and shrinks if all its events fit a shorter one.
+// and becomes the shortest that holds all its events, up to a day.
 async function load({ older = false, seek = false } = {}) {
   if (!chosen) return setText($("history-summary"), "No stream is known yet.");
   const mine = ++latestRequest;
@@ -123,7 +123,7 @@ async function load({ older = false, seek = false } = {}) {
     if (seek && last_ns !== null && (last_ns < since_ns || last_ns >= until_ns)) {
       until_s = last_ns / 1e9 + 1;
       const fitting_s = SPANS_S.find((each) => each > (1.02 * (last_ns - first_ns)) / 1e9);
-      if (fitting_s < span_s()) $("history-span").value = fitting_s;
+      $("history-span").value = Math.min(fitting_s ?? Infinity, Math.max(span_s(), 86400));
       return load();
     }
     showWords(counts);
