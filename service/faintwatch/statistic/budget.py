@@ -13,7 +13,7 @@ _WHOLE_BAND_SHARE = 0.7
 # Windows share the false alarms equally, but one that would span more than this many of them gets fewer,
 # or its alarms would run into the others.
 _MOST_ALARMS_PER_WINDOW = 0.02
-STEERED_SHARE = 0.5
+STEERED_SHARE = 0.7
 """With positions, this share of all false alarms goes to the steered tests."""
 _DEVIATIONS = np.linspace(2.0, 12.0, 501)
 

@@ -30,7 +30,7 @@ _LEAST_SUPPORT = 4
 _INDEPENDENT = 0.7
 # The window's own power in the other directions takes over as the reference from this share on.
 _OWN_REST = 0.8
-_LIMIT_DEVIATIONS, _SPECTRUM_SHARE = 3.0, 0.3
+_LIMIT_DEVIATIONS, _SPECTRUM_SHARE = 6.0, 0.3
 # In windows: the weight of what is expected of the variance, and how far back its measurement reaches.
 _PRIOR_WINDOWS, _VARIANCE_WINDOWS = 4, 500
 

@@ -26,7 +26,7 @@ from faintwatch.detection.steered.bearing import Bearing, Sector, is_within
 from faintwatch.detection.steered.whitening import FixedWhitening, TrackedWhitening, Whitening
 from faintwatch.detection.tracer import Tracer
 from faintwatch.geometry.array import Geometry
-from faintwatch.geometry.estimate import TOO_SHORT, Direction, Estimator
+from faintwatch.geometry.estimate import NO_PLANE_WAVE, TOO_FAINT, TOO_SHORT, Direction, Estimator
 from faintwatch.geometry.steering import Waves
 from faintwatch.geometry.wiring import MESSAGES
 from faintwatch.statistic.budget import STEERED_SHARE
@@ -41,6 +41,8 @@ _HOLDOFF_WINDOWS, _LONGEST_TICKS = 2, 16
 _ECHO_SCORE = 3.0
 # With sectors to ignore, an event with no direction yet is held back for up to this many of its windows.
 _PATIENT_WINDOWS = 4
+# In gusts, a blind onset that scores under this is held back until a plane wave fits it.
+_GUST_SCORE = 2.0
 
 
 @dataclass
@@ -121,14 +123,14 @@ class SteeredSearch:
             cell = search.cell if search.trigger is None else search.trigger - 1 + run.phase
             stop = whitening.complete(self._frames_by(whitening, cell))
             while self._now < stop and self._tuned is tuned:
-                if self.arrival or search.episodes.open:
+                if self.arrival or any(each.announced_by for each in search.episodes.open):
                     self._now = min(stop, max(self._due, self._now + 1))
                     beams.restart(self._now)
                     self._crossing = None
                     if self._now >= self._due:
                         self._check(tuned, search)
                 else:
-                    self._test(tuned, stop)
+                    self._test(tuned, search, stop)
                 if tracer and self.arrival and self.arrival.stop == self._now:
                     tracer.lift(
                         self._now * whitening.hop, beams.windows[self.arrival.window], self.arrival.score
@@ -173,7 +175,7 @@ class SteeredSearch:
         )
         return running.model.max_delay_s is None or delay <= running.model.max_delay_s * self._layout.rate_hz
 
-    def _test(self, tuned: Tuned, stop: int) -> None:
+    def _test(self, tuned: Tuned, search: Search, stop: int) -> None:
         beams, crossing = tuned.beams, self._crossing
         if not self._is_in_time(tuned):
             self._now = stop
@@ -195,6 +197,10 @@ class SteeredSearch:
             )
             # A longer window picks up the fading end of what has just been reported.
             is_tail = self._has_ended and start <= self._since + frames and crossing.score < _ECHO_SCORE
+            for episode in search.episodes.open:
+                # It was held back, and this is its report.
+                episode.is_event = False
+                self._bearings.pop(episode.start_cell, None)
             self._begin(tuned, replace(arrival, is_event=not is_tail))
 
     def _bearing(self, tuned: Tuned, start: int) -> Bearing:
@@ -374,4 +380,7 @@ class SteeredSearch:
             episode.checked - episode.start
             > _PATIENT_WINDOWS * self._layout.window_cells[episode.peak.window]
         )
-        return self._direction(bearing, has_ended or is_due)
+        direction = self._direction(bearing, has_ended or is_due)
+        may_be_gust = self._front.filter.tracking == "gusts" and episode.peak.score < _GUST_SCORE
+        is_gust = may_be_gust and direction and direction.direction_note in (NO_PLANE_WAVE, TOO_FAINT)
+        return None if is_gust and episode.announced_by is None else direction
