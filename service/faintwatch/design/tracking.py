@@ -108,7 +108,8 @@ class TrackingFilter(ABC):
         self._past = frames[:, :, max(0, held + count - self.past_frames) : held + count].copy()
 
         energy, ready = bands @ whitened / self._channels, ~np.isnan(whitened[0, ::every])
-        white = bands @ (traces * self.short_time.white_power[:, np.newaxis]) / self._channels / self._power
+        white = np.exp(bands @ np.log(traces * self.short_time.white_power[:, np.newaxis]))
+        white /= self._channels * self._power
         self._log_gains += (
             np.log(white * (bands @ familiar) / self._channels / self._power)[:, ready].sum(axis=1) / 2
         )

@@ -29,7 +29,9 @@ def probe_gain(canceller: Canceller, layout: Layout, channel_scales: Array) -> A
     grid = Grid(1 << max(2 * fir.n_lags, 8 * layout.frame_samples).bit_length(), layout.is_complex)
     rows = (grid.to_bins(row * channel_scales, 0) for row in fir.coefficients.swapaxes(0, 1))
     power = sum(np.sum(np.abs(row) ** 2, axis=1) for row in rows)
-    white = layout.band_responses(grid.cycles) @ power / len(grid.cycles)
+    # A mean of decibels, or the huge gain in an anti-alias filter's stop band would outweigh all else.
+    responses = layout.band_responses(grid.cycles) * layout.in_band(grid.cycles) + 1e-12
+    white = responses.mean(axis=1) * np.exp(responses @ np.log(power + 1e-300) / responses.sum(axis=1))
     return np.asarray(np.sqrt(white * canceller.level[: layout.n_bands]))
 
 
