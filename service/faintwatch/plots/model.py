@@ -1,8 +1,9 @@
-"""A model over frequency: the background's eigenvalues, and how much of it is cancelled."""
+"""A model over frequency: the background's eigenvalues, where it comes from, and how much is cancelled."""
 
 from pathlib import Path
 
 from faintwatch import Model
+from faintwatch.plots.array import draw_background, draw_sensors
 from faintwatch.plots.figure import BLUE, GREEN, ORANGE, stacked_axes
 
 
@@ -13,7 +14,12 @@ def plot_model(path: Path, title: str, model: Model) -> None:
     strongest_first = -spectra.eigenvalues_db[order]
     strongest_first.sort(axis=1)
 
-    with stacked_axes(path, title, (2, 1)) as (eigenvalues, cancellation):
+    geometry = model.geometry
+    with stacked_axes(path, title, (2, 2, 1) if geometry else (2, 1), geometry is not None) as panels:
+        if geometry:
+            draw_sensors(panels.pop(), model, geometry)
+            draw_background(panels.pop(1), model, geometry)
+        eigenvalues, cancellation = panels
         groups = (
             (-strongest_first[:, : model.sources], ORANGE, "removed"),
             (-strongest_first[:, model.sources :], BLUE, "weighted by quietness"),
@@ -22,7 +28,7 @@ def plot_model(path: Path, title: str, model: Model) -> None:
             if levels_db.size:
                 lines = eigenvalues.plot(frequencies_hz, levels_db, color=colour, linewidth=0.7)
                 lines[0].set_label(f"{len(lines)} {fate}")
-        eigenvalues.set_ylabel("Eigenvalues of the background (dB)")
+        eigenvalues.set_ylabel("Background's eigenvalues (dB)")
         cancellation.plot(frequencies_hz, spectra.cancellation_db[order], color=BLUE, linewidth=0.8)
         cancellation.set_ylabel("Cancellation (dB)")
         cancellation.set_xlabel("Frequency (Hz)")

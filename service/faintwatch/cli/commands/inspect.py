@@ -11,6 +11,8 @@ from typer import Argument, Option
 from faintwatch import Model
 from faintwatch.cli.outputs import check_outputs
 from faintwatch.cli.terminal import count, duration, show
+from faintwatch.geometry.array import aperture_m
+from faintwatch.training.checks import name_channels
 from faintwatch.training.notes import TRACKING
 
 _FIELDS = (
@@ -26,14 +28,18 @@ def command(
     as_json: Annotated[bool, Option("--json", help="Print one JSON object.")] = False,
     plot: Annotated[
         Path | None,
-        Option("--plot", metavar="FILE", help="Draw the eigenvalues and the cancellation over frequency."),
+        Option(
+            "--plot",
+            metavar="FILE",
+            help="Draw the background over frequency, and the array if the model has positions.",
+        ),
     ] = None,
 ) -> None:
     """Show what a model learned, how well, and its alarm delay."""
     model = Model.load(model_path)
     check_outputs({"--plot": plot}, [model_path])
     if as_json:
-        print(json.dumps({field: _finite(getattr(model, field)) for field in _FIELDS}))
+        print(json.dumps({field: _finite(getattr(model, field)) for field in _FIELDS} | _array_facts(model)))
     else:
         for label, text in _rows(model):
             show(f"{label:<15}{text}")
@@ -48,6 +54,30 @@ def _finite(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_finite(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _array_facts(model: Model) -> dict[str, object]:
+    geometry = model.geometry
+    return {
+        "positions_m": geometry and geometry.positions_m.tolist(),
+        "speed_m_s": geometry and geometry.speed_m_s,
+        "carrier_hz": (geometry and geometry.carrier_hz) or None,
+        "wiring": geometry and geometry.wiring,
+    }
+
+
+def _array_rows(model: Model) -> Iterator[tuple[str, str]]:
+    if (geometry := model.geometry) is None:
+        yield "Directions", "none, as the model has no positions"
+        return
+    used = geometry.usable(model.active)
+    speeds = " to ".join(f"{each:.9g}" for each in dict.fromkeys(geometry.speed_m_s))
+    carrier = f", around {geometry.carrier_hz:.10g} Hz" if geometry.carrier_hz else ""
+    across = f"{aperture_m(geometry.positions_m):.5g}"
+    yield "Directions", f"from {count(len(used), 'sensor')}, {across} m across, at {speeds} m/s{carrier}"
+    for state, words in (("reversed", "reversed, and corrected"), ("misplaced", "misplaced, and left out")):
+        if channels := [at for at, each in enumerate(geometry.wiring) if each == state]:
+            yield "", f"{name_channels(channels, model.channel_names)}: {words}"
 
 
 def _rows(model: Model) -> Iterator[tuple[str, str]]:
@@ -76,6 +106,7 @@ def _rows(model: Model) -> Iterator[tuple[str, str]]:
         yield "Tracking", "the level, which swells and falls"
     else:
         yield "Tracking", "nothing until the background turns restless"
+    yield from _array_rows(model)
     yield "Cancellation", f"{model.cancellation_db:.1f} dB"
     yield "Alarm delay", duration(model.delay_s)
     yield "False alarms", f"{model.false_alarms_per_hour:g} per hour"
