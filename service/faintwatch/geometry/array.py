@@ -59,8 +59,8 @@ class Input(NamedTuple):
 
 
 def aperture_m(positions_m: Array) -> float:
-    """The diagonal of the box that holds the sensors."""
-    return float(np.linalg.norm(np.ptp(positions_m, axis=0)))
+    """The distance between the two sensors that are furthest apart."""
+    return max(float(np.linalg.norm(positions_m - each, axis=1).max()) for each in positions_m)
 
 
 def _seed_codes(names: Sequence[str] | None) -> list[tuple[str, str]]:
@@ -137,8 +137,7 @@ def _check_size(geometry: Geometry, top_hz: float) -> None:
         raise InputError(
             f"the positions span {width_m:.3g} m, where the shortest wave is {wavelength_m:.3g} m long "
             f"({geometry.speed_m_s[0]:.6g} m/s at {top_hz:.6g} Hz), which cannot be right; positions must "
-            f"be in "
-            "metres, not degrees, kilometres or millimetres, and the speed in m/s"
+            "be in metres, not degrees, kilometres or millimetres, and the speed in m/s"
         )
 
 
@@ -178,8 +177,7 @@ def make_geometry(
     else:
         raise InputError(
             "directions need the speed of the waves, which this kind of data does not tell; give a speed, "
-            "such "
-            "as 343 m/s in air, 1500 in water, or a range of apparent speeds"
+            "such as 343 m/s in air, 1500 in water, or a range of apparent speeds"
         )
     geometry = Geometry(positions, speed, float(carrier_hz or 0), _initial_wiring(positions, names))
     _check_size(geometry, abs(geometry.carrier_hz + band_hz[1]))

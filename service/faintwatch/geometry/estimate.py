@@ -18,16 +18,16 @@ from faintwatch.geometry.steering import Waves
 from faintwatch.polymat.matrix import Array
 
 _MOST_TABLE_VALUES, _PEAKS = 1 << 20, 5
-# Frames overlap by half, and so do their bins, so a sum over them varies this much more than their number
-# says.
+# Frames overlap by half, as do their bins, so a sum over them varies this much more than its count implies.
 OVERLAP = 2.0
 _LEAST_WEIGHT = 0.1
-# What no plane wave explains is alike over many frequencies, and counts as this many independent errors at
-# most.
+# What no plane wave explains is alike over many frequencies, so it is at most this many independent errors.
 _MOST_MISFITS = 3.0
 # In log-likelihood: a second peak this near the best makes it ambiguous, and the best must stand this far
 # above what chance gives.
 _RIVAL, _STANDS_OUT = 2.0, 1.0
+# A rival peak this near the best one only widens its interval.
+_NEAR_DEG = 12.0
 _NINETY, _WIDEST_DEG, _WIDEST_ELEVATION_DEG, _WIDEST_SPEED = 1.645, 35.0, 20.0, 0.5
 _ZOOM = np.stack(np.meshgrid(*[np.linspace(-1, 1, 5)] * 2, indexing="ij"), -1).reshape(-1, 2)
 _FINE = np.stack(np.meshgrid(*[np.linspace(-1, 1, 13)] * 2, indexing="ij"), -1).reshape(-1, 2)
@@ -125,8 +125,7 @@ class Estimator:
         )
 
     def _scatter(self, evidence: Evidence, fit: Fit) -> tuple[float, float, float]:
-        """The sum's units for one of log-likelihood, from noise and from one misfit; and the misfits'
-        number."""
+        """What one unit of log-likelihood is worth for noise and for one misfit, and the misfits' number."""
         dimensions, signal = evidence.dimensions, (fit.power - 1).clip(0)
         rest = ((dimensions * evidence.level - fit.power) / (dimensions - 1)).clip(0)
         # A bin's say in the direction grows with the square of its frequency.
@@ -135,8 +134,7 @@ class Estimator:
         noise = (lever * fit.weights) @ (signal + 1) / (lever @ signal + 1e-300) * overlap / evidence.frames
         held = fit.weights * signal + 1e-300
         bins = held.sum() ** 2 / (held @ held)
-        # Part of a wave misses the frame on the outer sensors, which looks like a misfit but moves no
-        # direction.
+        # On the outer sensors part of a wave misses the frame. That looks like a misfit, but is harmless.
         delay_s = float(np.std(self.waves.leads_s(fit.angles[:1])))
         spilled = (math.pi * delay_s / self._frame_s) ** 2 * held.sum() / (dimensions.mean() - 1)
         chance = math.sqrt(fit.weights**2 @ (overlap / evidence.frames / (dimensions - 1)))
@@ -177,12 +175,12 @@ class Estimator:
         widen = math.sqrt((noise + misfit / min(misfits, _MOST_MISFITS)) / unit)
         azimuth, error = _mean_and_error(np.degrees(angles[:, 0]), probability, widen)
         elevation_deg, speed_m_s = self._tilt(angles[:, 1], probability, widen, float(fit.angles[0, 1]))
-        rivals = [
-            math.degrees(other) % 360
-            for other, value in zip(fit.angles[1:, 0], fit.values[1:], strict=True)
-            if fit.values[0] - value < _RIVAL * unit
-            and degrees_apart(math.degrees(other), azimuth) > max(2 * error, 5)
-        ]
+        # The more directions there are, the more lesser peaks share what the best one lacks.
+        is_rival = fit.values[0] - fit.values[1:] < max(_RIVAL, chance / 2) * unit
+        others = (np.degrees(fit.angles[1:, 0][is_rival]) % 360).tolist()
+        rivals = [other for other in others if degrees_apart(other, azimuth) > max(2 * error, _NEAR_DEG)]
+        near = [degrees_apart(other, azimuth) for other in others if other not in rivals]
+        error = max([error, *(each for each in near if each > 2 * error)])
         if self.waves.is_line:
             return Direction(direction_note=self._line_note(fit.angles[0]))
         if error > _WIDEST_DEG:
@@ -194,6 +192,8 @@ class Estimator:
             )
         if rivals and above < chance + 2 * _RIVAL:
             return unknown
+        if any(degrees_apart(other, rivals[0]) > _NEAR_DEG for other in rivals):
+            return Direction(direction_note="ambiguous: several directions fit")
         if rivals:
             return Direction(direction_note=f"ambiguous: {azimuth % 360:.0f} or {rivals[0]:.0f} degrees")
         return Direction(round(azimuth, 2) % 360, max(0.01, round(error, 2)), elevation_deg, speed_m_s)

@@ -20,7 +20,9 @@ def quadratic(vectors: Array, matrices: Array) -> Array:
     """(n_bins, n): a^H M a, for `vectors`, (n_bins, n, M), and one Hermitian matrix in each bin."""
     scale = np.abs(matrices).max(axis=(1, 2), keepdims=True) + 1e-300
     products = vectors @ (matrices / scale).swapaxes(1, 2).astype(vectors.dtype)
-    return np.asarray(np.vecdot(vectors, products).real * scale[:, 0])
+    # The real part of a^H b is the dot product of their interleaved parts, which is much the quicker.
+    parts = [np.ascontiguousarray(each).view(each.real.dtype) for each in (vectors, products)]
+    return np.asarray(np.einsum("fnm,fnm->fn", *parts) * scale[:, 0])
 
 
 def loaded_inverse(matrices: Array) -> Array:

@@ -78,6 +78,8 @@ def check_wiring(estimator: Estimator, evidence: Evidence, fit: Fit) -> Miswirin
     excess = fit.rise / max(fit.share, 1e-9)
     if count < 4 or excess < _LEAST_RISE or fit.share > 1 - 0.5 / count:
         return None
+    if fit.share < _FAIR_SHARE * (1 - 4 / count) ** 2:
+        return None  # Two reversed sensors could not spoil a plane wave this much.
     gains, errors = _gains(estimator, evidence, fit)
     suspects = [at for at in np.argsort(gains).tolist() if count < _MANY or gains[at] < _MISPLACED_GAIN]
     suspects = suspects if count < _MANY else suspects[:_MOST_SUSPECTS]

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from faintwatch.detection.onsets import drift
+from faintwatch.detection.reporter import Measurement
 from faintwatch.detection.steered.beams import Beams, Crossing
 from faintwatch.detection.steered.bearing import Bearing, wave_behind
 from faintwatch.detection.steered.whitening import Whitening
 from faintwatch.geometry.estimate import OVERLAP, Estimator
 from faintwatch.geometry.evidence import Evidence
 from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.budget import STEERED_SHARE
+from faintwatch.statistic.layout import Layout
 
 # An arrival goes on while its beam is this many standard deviations up, or this share of its peak if that is
 # more.
@@ -33,10 +36,31 @@ class Arrival:
     vectors: Array
     """(n_bins, 1, M)."""
     bearing: Bearing
-    is_behind: bool
-    """It began during another event, against which it is measured."""
     is_event: bool = True
     announced_by: str | None = None
+
+    def cells(self, layout: Layout) -> tuple[int, int, int]:
+        """Its start, stop and peak, in the cells of the blind search."""
+        hop, size = self.bearing.whitening.hop, layout.cell_samples
+        return self.start * hop // size, -(-self.stop * hop // size), (2 * self.peak + 1) * hop // (2 * size)
+
+
+def measure(arrival: Arrival, beams: Beams, layout: Layout) -> Measurement:
+    low, high = beams.groups[arrival.group]
+    centres_hz, half_hz = (
+        arrival.bearing.estimator.frequencies_hz,
+        layout.rate_hz / 4 / arrival.bearing.whitening.hop,
+    )
+    low_hz, high_hz = np.clip(
+        [centres_hz[low] - half_hz, centres_hz[high - 1] + half_hz], *layout.band_hz
+    ).tolist()
+    return Measurement(
+        *arrival.cells(layout),
+        arrival.rise,
+        beams.windows[arrival.window],
+        (low_hz, high_hz) if arrival.group else layout.band_hz,
+        beams.chance_per_hour(arrival.window, arrival.group, arrival.rise) / STEERED_SHARE,
+    )
 
 
 def _likeliest_start(values: Array, rise: float) -> int:
@@ -54,13 +78,13 @@ def from_crossing(beams: Beams, crossing: Crossing, earliest: int) -> int:
 def beam_rise(arrival: Arrival, beams: Beams, evidence: Evidence) -> tuple[float, float]:
     """How far the arrival's beam is up in `evidence`, and how far it must be for the arrival to go on."""
     before, (low, high) = arrival.bearing.before, beams.groups[arrival.group]
-    if arrival.is_behind and before:
+    if arrival.bearing.is_behind and before:
         evidence = evidence.against(before)
     power = float(evidence.power(arrival.vectors)[low:high].mean())
     dimensions = float(evidence.dimensions[low:high].mean())
     rest = (dimensions * float(evidence.level[low:high].mean()) - power) / (dimensions - 1)
     usual = 1.0
-    if before and not arrival.is_behind:
+    if before and not arrival.bearing.is_behind:
         usual = max(
             1.0, float(before.power(arrival.vectors)[low:high].mean() / before.level[low:high].mean())
         )
@@ -99,9 +123,9 @@ def from_new_side(
         whitening.evidence(at, at + 1).against(before).power(vectors)[:, 0] for at in range(start, stop)
     ]
     onset = start + _likeliest_start(np.array(frames) @ fit.weights / fit.weights.sum(), fit.rise)
-    bearing = Bearing(whitening, estimator, onset, before)
+    bearing = Bearing(whitening, estimator, onset, before, is_behind=True)
     arrival = Arrival(
-        onset, stop, (onset + stop) // 2, window, 0, fit.rise / threshold, fit.rise, vectors, bearing, True
+        onset, stop, (onset + stop) // 2, window, 0, fit.rise / threshold, fit.rise, vectors, bearing
     )
     left = older.weights @ (
         whitening.evidence(onset, stop)

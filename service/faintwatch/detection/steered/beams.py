@@ -70,8 +70,7 @@ class Beams:
         for row, (low, high) in zip(self._pool, self.groups, strict=True):
             row[low:high] = 1 / (high - low)
         frames, widths = np.array(self.window_frames)[:, np.newaxis], np.diff(self.groups)[:, 0]
-        # Neighbours in frequency share a quarter of their power, and in time a tenth. At the edges there are
-        # none.
+        # Neighbours in frequency share a quarter of their power, and in time a tenth. Edges have fewer.
         self._theory = (
             (1 + 0.5 * (1 - 1 / widths)) * (1 + (OVERLAP / 1.5 - 1) * (1 - 1 / frames)) / frames / widths
         )
@@ -175,8 +174,7 @@ class Beams:
         return found
 
     def _form_beams(self, start: int, stop: int) -> None:
-        # A few loud cells would leave a sum as uncertain as one cell is, so none counts for more than a
-        # limit.
+        # A few loud cells would leave a sum as uncertain as one cell is, so each cell's weight is limited.
         means = self._whitening.mean_powers(start, stop) + 1e-30
         weights = 1 / np.maximum(self._spectrum[:, np.newaxis], means / self._limit)
         beams = np.tensordot(self._pool, self._whitening.beam_powers(start, stop, self.vectors, weights), 1)

@@ -38,11 +38,20 @@ def wave_behind(estimator: Estimator, front: Fit, rest: Evidence) -> tuple[Fit, 
 
 
 class Bearing:
-    """It begins at frame `start`. `before` is what went on just before that."""
+    """It begins at frame `start`. `before` is what went on just before that.
+
+    One that `is_behind` began during another event, and is measured against that.
+    """
 
     def __init__(
-        self, whitening: Whitening, estimator: Estimator, start: int, before: Evidence | None
+        self,
+        whitening: Whitening,
+        estimator: Estimator,
+        start: int,
+        before: Evidence | None,
+        is_behind: bool = False,
     ) -> None:
+        self.is_behind = is_behind
         self.whitening, self.estimator, self.until = whitening, estimator, start
         self.before = before if before and before.frames >= _LEAST_PAST_FRAMES else None
         self._opening: Evidence | None = None
@@ -68,7 +77,7 @@ class Bearing:
 
     def find_miswiring(self) -> Miswiring | None:
         """What the event shows to be wrong with the array, once. Its own direction then allows for that."""
-        if self._whole is None or any(self._miswiring):
+        if self._whole is None or self.is_behind or any(self._miswiring):
             return None
         evidence = self._levelled(self._whole)
         found = check_wiring(self.estimator, evidence, self.estimator.fit(evidence))
@@ -86,6 +95,8 @@ class Bearing:
 
     def _direction(self, raw: Evidence, ignored: Sequence[Sector]) -> Direction:
         estimator, evidence = self.estimator, self._levelled(raw)
+        if self.is_behind and self.before:
+            return estimator.direction(evidence.against(self._levelled(self.before)))
         fit = estimator.fit(evidence)
         # The strongest wave may be one that was there before the event began.
         if self.before:

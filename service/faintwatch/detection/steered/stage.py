@@ -2,40 +2,35 @@
 
     quiet --a beam passes--> waiting --a few frames on--> an arrival --its beam falls--> quiet
 
-While the blind search has an episode open, or an arrival is, the beams are not tested. The latest frames are
+While an event of either search is open, the beams are not tested. The latest frames are
 then set against those before them, and a wave from a new side is a new arrival. While the blind search waits
 for a verdict, this one waits too, so the order of all reports is fixed by the data alone.
 """
 
-import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from faintwatch.design.steered import steered_hop
 from faintwatch.detection.episodes import Episode, Reported
-from faintwatch.detection.filtering import Filter
 from faintwatch.detection.front_end import FrontEnd
 from faintwatch.detection.onsets import Onset
-from faintwatch.detection.reporter import Measurement, Reporter
+from faintwatch.detection.reporter import Reporter
 from faintwatch.detection.search import Search
-from faintwatch.detection.steered.arrivals import Arrival, beam_rise, from_crossing, from_new_side
-from faintwatch.detection.steered.beams import Beams, Crossing
+from faintwatch.detection.steered.arrivals import Arrival, beam_rise, from_crossing, from_new_side, measure
+from faintwatch.detection.steered.beams import Crossing
 from faintwatch.detection.steered.bearing import Bearing, Sector, is_within
-from faintwatch.detection.steered.whitening import FixedWhitening, TrackedWhitening, Whitening
+from faintwatch.detection.steered.sensors import Beamformer, Sensors
+from faintwatch.detection.steered.whitening import Whitening
 from faintwatch.detection.tracer import Tracer
 from faintwatch.geometry.array import Geometry
-from faintwatch.geometry.estimate import NO_PLANE_WAVE, TOO_FAINT, TOO_SHORT, Direction, Estimator
-from faintwatch.geometry.steering import Waves
-from faintwatch.geometry.wiring import MESSAGES
+from faintwatch.geometry.estimate import NO_PLANE_WAVE, TOO_FAINT, TOO_SHORT, Direction
 from faintwatch.statistic.budget import STEERED_SHARE
 from faintwatch.threads import one_thread
 
-_KEPT_ARRAYS = 4
 _PAST_WINDOWS, _KEPT_WINDOWS = 8, 32
-# An arrival ends after this many windows without its beam, and is taken as the background after this many
-# ticks.
+# An arrival ends after this many windows without its beam. One that lasts for this many updates of the
+# beams' levels is taken as the background.
 _HOLDOFF_WINDOWS, _LONGEST_TICKS = 2, 16
 # A blind onset that scores under this, and lies within an arrival that has ended, is that arrival again.
 _ECHO_SCORE = 3.0
@@ -45,24 +40,14 @@ _PATIENT_WINDOWS = 4
 _GUST_SCORE = 2.0
 
 
-@dataclass
-class Tuned:
-    """All that depends on the model, the filter and the channels in use."""
-
-    key: object
-    whitening: Whitening
-    estimator: Estimator
-    beams: Beams
-
-
 class SteeredSearch:
     def __init__(
         self, geometry: Geometry, front: FrontEnd, reporter: Reporter, ignored: Sequence[Sector]
     ) -> None:
-        self._geometry, self._front, self._reporter, self._ignored = geometry, front, reporter, ignored
+        self._front, self._reporter, self._ignored = front, reporter, ignored
+        self._sensors = Sensors(geometry, reporter)
         self._layout = front.filter.model.layout
-        self._kept: dict[object, Tuned] = {}
-        self._tuned: Tuned | None = None
+        self._former: Beamformer | None = None
         self._run: object = None
         self._bearings: dict[int, Bearing] = {}
         """For each of the blind search's open events, by its first cell."""
@@ -72,34 +57,7 @@ class SteeredSearch:
         self._has_ended = False
         """Whether `_since` is the end of an event, and not the start of the frames."""
         self._now = self._due = self._since = self._given = 0
-        """Frames: searched so far; the next decision; the last onset or end; and the last that an event
-        took."""
-
-    def _tune(self, running: Filter) -> Tuned | None:
-        model, channels = running.model, self._geometry.usable(running.active)
-        key = (
-            model,
-            running.tracking,
-            tuple(channels),
-            self._geometry.wiring,
-            round(math.log10(self._front.power)),
-        )
-        if key not in self._kept:
-            if len(channels) < 2 or not np.ptp(self._geometry.positions_m[channels], axis=0).any():
-                return None
-            waves = Waves(self._geometry, channels)
-            if not waves.radius_m:
-                return None
-            hop, power = steered_hop(self._layout, waves), self._front.power
-            whitening = (
-                TrackedWhitening(model, channels, hop, power, running.tracking)
-                if running.tracking
-                else FixedWhitening(model, channels, hop, power)
-            )
-            estimator = Estimator(waves, whitening.cycles * model.rate_hz, 2 * hop / model.rate_hz)
-            self._kept = dict(list(self._kept.items())[1 - _KEPT_ARRAYS :])
-            self._kept[key] = Tuned(key, whitening, estimator, Beams(whitening, estimator, self._layout))
-        return self._kept[key]
+        """Frames: those searched, the next decision, the last onset or end, and the last in any bearing."""
 
     def _frames_by(self, whitening: Whitening, cell: int) -> int:
         """How many frames the input allows once the blind search has reached `cell`."""
@@ -109,56 +67,59 @@ class SteeredSearch:
     def follow(self, search: Search, from_cell: int, tracer: Tracer | None) -> None:
         """The blind search has gone from `from_cell` to where it is now, and has not yet acted on that."""
         with one_thread():
-            tuned, run = self._tune(self._front.filter), search.reference.run(search.now - 1)
-            if tuned is not self._tuned or (search, run.phase) != self._run:
+            former = self._sensors.beamformer(self._front.filter, self._front.power)
+            run = search.reference.run(search.now - 1)
+            if former is not self._former or (search, run.phase) != self._run:
                 self._restart(
-                    tuned, max(from_cell - self._front.kept_cells // 4, run.start + run.phase), from_cell
+                    former, max(from_cell - self._front.kept_cells // 4, run.start + run.phase), from_cell
                 )
                 self._run = search, run.phase
-            if tuned is None:
+            if former is None:
                 return
-            whitening, beams = tuned.whitening, tuned.beams
-            whitening.forget(min(self._now, self._frames_by(whitening, from_cell)) - self._kept_frames(tuned))
+            whitening, beams = former.whitening, former.beams
+            whitening.forget(
+                min(self._now, self._frames_by(whitening, from_cell)) - self._kept_frames(former)
+            )
             whitening.extend(self._front.screening.samples, self._frames_by(whitening, search.cell))
             cell = search.cell if search.trigger is None else search.trigger - 1 + run.phase
             stop = whitening.complete(self._frames_by(whitening, cell))
-            while self._now < stop and self._tuned is tuned:
+            while self._now < stop and self._former is former:
                 if self.arrival or any(each.announced_by for each in search.episodes.open):
                     self._now = min(stop, max(self._due, self._now + 1))
                     beams.restart(self._now)
                     self._crossing = None
                     if self._now >= self._due:
-                        self._check(tuned, search)
+                        self._check(former, search)
                 else:
-                    self._test(tuned, search, stop)
+                    self._test(former, search, stop)
                 if tracer and self.arrival and self.arrival.stop == self._now:
                     tracer.lift(
                         self._now * whitening.hop, beams.windows[self.arrival.window], self.arrival.score
                     )
 
-    def _kept_frames(self, tuned: Tuned) -> int:
+    def _kept_frames(self, former: Beamformer) -> int:
         cells = self._layout.window_cells
         kept = 2 * cells[-1] + _KEPT_WINDOWS * cells[0] + self._front.filter.timing.wait_cells
         return (
-            kept * self._layout.cell_samples // tuned.whitening.hop
-            + 2 * _PAST_WINDOWS * tuned.beams.window_frames[0]
+            kept * self._layout.cell_samples // former.whitening.hop
+            + 2 * _PAST_WINDOWS * former.beams.window_frames[0]
         )
 
-    def _restart(self, tuned: Tuned | None, first_cell: int, searched_cell: int) -> None:
+    def _restart(self, former: Beamformer | None, first_cell: int, searched_cell: int) -> None:
         """Frames begin again with `first_cell`. Those before `searched_cell` serve only as the past."""
         self.end()
-        self._tuned, self._last, self._has_ended = tuned, None, False
-        if tuned:
-            whitening, size = tuned.whitening, self._layout.cell_samples
+        self._former, self._last, self._has_ended = former, None, False
+        if former:
+            whitening, size = former.whitening, self._layout.cell_samples
             first = -(
                 -(first_cell * size - self._front.filter.lag_samples + whitening.lag_samples) // whitening.hop
             )
             whitening.restart(first)
             self._now = self._due = self._since = max(first, self._frames_by(whitening, searched_cell))
             self._given = first
-            tuned.beams.restart(self._now)
+            former.beams.restart(self._now)
             self._bearings = {
-                cell: bearing if bearing.has_frames else Bearing(whitening, tuned.estimator, first, None)
+                cell: bearing if bearing.has_frames else Bearing(whitening, former.estimator, first, None)
                 for cell, bearing in self._bearings.items()
             }
 
@@ -166,18 +127,18 @@ class SteeredSearch:
     def _per_hour(self) -> float:
         return STEERED_SHARE * self._front.filter.model.false_alarms_per_hour
 
-    def _is_in_time(self, tuned: Tuned) -> bool:
+    def _is_in_time(self, former: Beamformer) -> bool:
         """Whether a steered alarm comes within `max_delay_s`."""
-        running, whitening = self._front.filter, tuned.whitening
+        running, whitening = self._front.filter, former.whitening
         screening = running.timing.delay_samples - running.timing.wait_cells * self._layout.cell_samples
         delay = (
             screening + whitening.lead_samples - running.lead_samples + whitening.batch_frames * whitening.hop
         )
         return running.model.max_delay_s is None or delay <= running.model.max_delay_s * self._layout.rate_hz
 
-    def _test(self, tuned: Tuned, search: Search, stop: int) -> None:
-        beams, crossing = tuned.beams, self._crossing
-        if not self._is_in_time(tuned):
+    def _test(self, former: Beamformer, search: Search, stop: int) -> None:
+        beams, crossing = former.beams, self._crossing
+        if not self._is_in_time(former):
             self._now = stop
             return
         if crossing is None:
@@ -192,8 +153,7 @@ class SteeredSearch:
             arrival = Arrival(
                 *(start, crossing.stop, max(start, crossing.stop - (frames + 1) // 2), crossing.window),
                 *(crossing.group, crossing.score, crossing.rise, beams.vectors[:, crossing.beam, np.newaxis]),
-                self._bearing(tuned, start),
-                is_behind=False,
+                self._bearing(former, start),
             )
             # A longer window picks up the fading end of what has just been reported.
             is_tail = self._has_ended and start <= self._since + frames and crossing.score < _ECHO_SCORE
@@ -201,57 +161,57 @@ class SteeredSearch:
                 # It was held back, and this is its report.
                 episode.is_event = False
                 self._bearings.pop(episode.start_cell, None)
-            self._begin(tuned, replace(arrival, is_event=not is_tail))
+            self._begin(former, replace(arrival, is_event=not is_tail))
 
-    def _bearing(self, tuned: Tuned, start: int) -> Bearing:
-        whitening = tuned.whitening
+    def _bearing(self, former: Beamformer, start: int) -> Bearing:
+        whitening = former.whitening
         first = max(
             whitening.start,
-            self._now - self._kept_frames(tuned),
-            start - 1 - _PAST_WINDOWS * tuned.beams.window_frames[0],
+            self._now - self._kept_frames(former),
+            start - 1 - _PAST_WINDOWS * former.beams.window_frames[0],
         )
         stop = min(start - 1, whitening.stop)
         return Bearing(
-            whitening, tuned.estimator, start, whitening.evidence(first, stop) if first < stop else None
+            whitening, former.estimator, start, whitening.evidence(first, stop) if first < stop else None
         )
 
-    def _begin(self, tuned: Tuned, arrival: Arrival) -> None:
+    def _begin(self, former: Beamformer, arrival: Arrival) -> None:
         self.end()
         self.arrival, self._crossing, self._since = arrival, None, arrival.start
-        self._due = self._now + self._holding_frames(tuned)
+        self._due = self._now + self._holding_frames(former)
         arrival.bearing.gather(arrival.start, arrival.stop)
         self._report(arrival, has_ended=False)
 
-    def _holding_frames(self, tuned: Tuned) -> int:
-        frames = tuned.beams.window_frames
+    def _holding_frames(self, former: Beamformer) -> int:
+        frames = former.beams.window_frames
         return frames[min(max(self.arrival.window if self.arrival else 0, 1), len(frames) - 1)]
 
-    def _check(self, tuned: Tuned, search: Search) -> None:
+    def _check(self, former: Beamformer, search: Search) -> None:
         """During an event: whether a wave has come from a new side, and whether the arrival goes on."""
-        beams, now, frames = tuned.beams, self._now, self._holding_frames(tuned)
+        beams, now, frames = former.beams, self._now, self._holding_frames(former)
         self._due, self._has_ended = now + frames, True
         window = beams.window_frames.index(frames)
         first = max(
             self._since,
-            tuned.whitening.start,
+            former.whitening.start,
             now - (1 + _PAST_WINDOWS) * frames,
-            now - self._kept_frames(tuned),
+            now - self._kept_frames(former),
         )
         if now - first >= 3 * frames:
             span, threshold = (first, now - frames, now), beams.threshold(window, self._per_hour)
-            if found := from_new_side(tuned.whitening, tuned.estimator, beams, span, window, threshold):
+            if found := from_new_side(former.whitening, former.estimator, beams, span, window, threshold):
                 if found[1] and search.episodes.open:
-                    cell = found[0].start * tuned.whitening.hop // self._layout.cell_samples
+                    cell = found[0].start * former.whitening.hop // self._layout.cell_samples
                     episode = search.episodes.open[-1]
                     search.episodes.end_event(
                         episode, max(episode.start + 1, search.reference.index_after(cell))
                     )
                 if self.arrival:
                     self.arrival.stop = min(self.arrival.stop, max(self.arrival.start + 1, found[0].start))
-                self._begin(tuned, found[0])
+                self._begin(former, found[0])
                 return
         if arrival := self.arrival:
-            rise, least = beam_rise(arrival, beams, tuned.whitening.evidence(now - frames, now))
+            rise, least = beam_rise(arrival, beams, former.whitening.evidence(now - frames, now))
             if rise > least:
                 arrival.bearing.gather(arrival.stop, now)
                 arrival.stop = now
@@ -274,36 +234,17 @@ class SteeredSearch:
             self._report(arrival, has_ended=True)
             self._last = arrival
 
-    def _cells(self, arrival: Arrival) -> tuple[int, int, int]:
-        hop, size = arrival.bearing.whitening.hop, self._layout.cell_samples
-        return (
-            arrival.start * hop // size,
-            -(-arrival.stop * hop // size),
-            (2 * arrival.peak + 1) * hop // (2 * size),
-        )
-
     def _report(self, arrival: Arrival, has_ended: bool) -> None:
         if not arrival.is_event or not (has_ended or arrival.announced_by is None):
             return
-        assert self._tuned
-        beams, hop, layout = self._tuned.beams, arrival.bearing.whitening.hop, self._layout
-        age = self._now - arrival.start
+        assert self._former
+        beams, age = self._former.beams, self._now - arrival.start
         direction = self._direction(
             arrival.bearing, has_ended or age > _PATIENT_WINDOWS * beams.window_frames[arrival.window]
         )
         if direction is None:
             return
-        edges_hz = arrival.bearing.estimator.frequencies_hz[np.array(beams.groups[arrival.group]) - [0, 1]]
-        low_hz, high_hz = (
-            (edges_hz + np.array([-1, 1]) * layout.rate_hz / 4 / hop).clip(*layout.band_hz).tolist()
-        )
-        measurement = Measurement(
-            *self._cells(arrival),
-            arrival.rise,
-            beams.windows[arrival.window],
-            (low_hz, high_hz) if arrival.group else layout.band_hz,
-            beams.chance_per_hour(arrival.window, arrival.group, arrival.rise) / STEERED_SHARE,
-        )
+        measurement = measure(arrival, beams, self._layout)
         self._reporter.event(arrival, has_ended, measurement, None, direction, self.is_ignored(direction))
 
     def is_ignored(self, direction: Direction) -> bool:
@@ -312,13 +253,7 @@ class SteeredSearch:
     def _direction(self, bearing: Bearing, is_due: bool) -> Direction | None:
         """None if the event should wait to be announced, as it may yet prove to be one to ignore."""
         with one_thread():
-            if bearing.estimator.waves.geometry is self._geometry and (found := bearing.find_miswiring()):
-                changes = found.changes(self._geometry, bearing.estimator.waves.channels)
-                self._geometry = self._geometry.rewired(changes)
-                for channel, wiring in changes.items():
-                    self._reporter.notice(
-                        "sensor", bearing.until * bearing.whitening.hop, MESSAGES[wiring], [channel]
-                    )
+            self._sensors.check(bearing)
             direction = bearing.direction(self._ignored)
         may_wait = self._ignored and not is_due and self._front.filter.model.max_delay_s is None
         return None if may_wait and direction.azimuth_deg is None else direction
@@ -329,10 +264,10 @@ class SteeredSearch:
         start_cell, windows = search.reference.cell(onset.start), self._layout.window_cells
         arrival, taken_over = self.arrival, None
         if arrival and arrival.is_event and arrival.announced_by:
-            first, stop, _ = self._cells(arrival)
+            first, stop, _ = arrival.cells(self._layout)
             is_soon = (
                 start_cell
-                <= first + 2 * windows[self._tuned.beams.windows[arrival.window] if self._tuned else 0]
+                <= first + 2 * windows[self._former.beams.windows[arrival.window] if self._former else 0]
             )
             if is_soon or (start_cell < stop and onset.peak.score < _ECHO_SCORE):
                 taken_over, self.arrival, is_event = Reported(first, arrival.announced_by), None, True
@@ -342,7 +277,7 @@ class SteeredSearch:
             not arrival
             and self._last
             and self._last.is_event
-            and start_cell < (stop := self._cells(self._last)[1])
+            and start_cell < (stop := self._last.cells(self._layout)[1])
         ):
             is_event &= onset.peak.score >= _ECHO_SCORE
             onset = onset.not_before(search.reference.index_after(stop))
@@ -350,25 +285,25 @@ class SteeredSearch:
             self.arrival = None
         self.end()
         self._since = self._frame(start_cell)
-        if self._tuned:
-            self._due = self._now + self._holding_frames(self._tuned)
+        if self._former:
+            self._due = self._now + self._holding_frames(self._former)
         return onset, is_event, taken_over
 
     def _frame(self, cell: int) -> int:
-        return cell * self._layout.cell_samples // self._tuned.whitening.hop if self._tuned else 0
+        return cell * self._layout.cell_samples // self._former.whitening.hop if self._former else 0
 
     def direction(self, episode: Episode, has_ended: bool) -> Direction | None:
         """Bring a blind event's evidence up to date. Returns its direction if a report of it is due."""
-        tuned, key = self._tuned, episode.start_cell
-        if tuned and key not in self._bearings:
-            self._bearings[key], self._given = self._bearing(tuned, self._frame(key)), self._frame(key)
+        former, key = self._former, episode.start_cell
+        if former and key not in self._bearings:
+            self._bearings[key], self._given = self._bearing(former, self._frame(key)), self._frame(key)
         bearing = self._bearings.pop(key, None) if has_ended else self._bearings.get(key)
-        if bearing and tuned and bearing.whitening is tuned.whitening:
+        if bearing and former and bearing.whitening is former.whitening:
             stop = self._frame(episode.stop_cell - 1) + 1
             if self._front.filter.tracking == "moving":
                 # Later frames are whitened by a covariance that holds the event itself.
-                stop = min(stop, self._frame(key) + tuned.beams.window_frames[0] + 1)
-            bearing.gather(max(self._given, self._now - self._kept_frames(tuned)), stop)
+                stop = min(stop, self._frame(key) + former.beams.window_frames[0] + 1)
+            bearing.gather(max(self._given, self._now - self._kept_frames(former)), stop)
             self._given = max(self._given, bearing.until)
         if has_ended:
             self._since, self._has_ended = max(self._since, self._frame(episode.stop_cell)), True

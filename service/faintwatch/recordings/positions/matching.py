@@ -38,8 +38,7 @@ def read_places(path: Path) -> Places:
         if abs(latitude) > 90 or not -180 <= longitude <= 360:
             raise InputError(
                 f"{path}: {name} is at latitude {latitude:g} and longitude {longitude:g}, which are not "
-                f"degrees; "
-                "are the columns swapped, or in metres?"
+                "degrees; are the columns swapped, or in metres?"
             )
     return places
 
@@ -84,15 +83,13 @@ class PositionsFile:
             elif not names:
                 raise InputError(
                     f"{self.path} names its sensors ({listing([row.name for row in places.rows], 4)}), but "
-                    f"these "
-                    f"channels have no names; number the rows from 1, in the order of the channels"
+                    "these channels have no names; number the rows from 1, in the order of the channels"
                 )
         if absent := [label for label, key in zip(labels, keys, strict=True) if key is None]:
             raise InputError(
                 f"{self.path} has no position for channel {listing(absent)}; it has "
                 f"{listing(list(dict.fromkeys(row.name for row in places.rows)))}. Add what is missing, or "
-                f"leave "
-                "it out with --channels"
+                "leave it out with --channels"
             )
         values = np.array([self._one(by_name[str(key)]).values for key in keys])
         return local_metres(values) if places.is_geographic else self._checked_metres(values)
