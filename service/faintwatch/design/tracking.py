@@ -25,7 +25,7 @@ Tracking = Literal["gusts", "moving"]
 _MOST_ROUNDS = 12
 # Neighbouring frames share this much of their chance products.
 _OVERLAP = 1.2
-_BINS_PER_GAIN, _MOST_GAINS = 10, 4
+_BINS_PER_GAIN, _MOST_GAINS = 4, 10
 _LEAST_GAIN, _MOST_GAIN = 0.01, 1e12
 # The sample covariance takes this many frames, or windows, or frames for each channel: whichever is most.
 _RECENT_FRAMES, _RECENT_WINDOWS, _FRAMES_PER_CHANNEL = 24, 4, 3
@@ -52,6 +52,11 @@ class TrackingFilter(ABC):
     def band_variance(self) -> Array:
         """(n_bands,), like `Canceller.variance`. Frames that overlap by half hold each sample twice."""
         return np.asarray(2 * self._hop * np.sum(self.short_time.bands**2, axis=1) / self._channels)
+
+    @property
+    def kept_variance(self) -> float:
+        """The share of a window's variance that is not taken up into the covariance."""
+        return 1.0
 
     @property
     def probe_gain(self) -> Array:
@@ -140,6 +145,12 @@ class GustFilter(TrackingFilter):
     @property
     def past_frames(self) -> int:
         return max(2 * self.framing.refresh_frames, round(GUST_WINDOWS * self._frames_per_window))
+
+    @property
+    def kept_variance(self) -> float:
+        """That of a window's mean less the tapered mean around it, over the window's own."""
+        taken = 1 - self._kept_share
+        return float(1 - 2 * taken + taken * (self._taper @ self._taper) / self._taper.sum())
 
     def _invert(self, gains: Array) -> Array:
         covariance = self._shared.copy()

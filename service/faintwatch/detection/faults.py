@@ -83,9 +83,7 @@ class Faults:
 
     def end_if_only_wind(self, search: Search, episode: Episode) -> None:
         cells = _WIND_WINDOWS * self._shortest
-        if (
-            episode.is_event
-            and search.now - cells > episode.start
-            and description.is_only_wind(self._front, search, cells)
-        ):
+        if search.now - cells > episode.start and description.is_only_wind(self._front, search, cells):
             search.episodes.end_event(episode, min(episode.stop, search.now - cells))
+            # Wind may stay up for hours, and while an episode is open only a clear rise is an onset.
+            search.episodes.close_all(search.now, cut_out=False)

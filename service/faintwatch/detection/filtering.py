@@ -197,7 +197,9 @@ class TrackedFilter(Filter):
         return Piece(start + warming, energy[:, warming:])
 
     def suite(self, weights: Array) -> Suite:
-        return tracking_suite(self.model.layout, weights, self.tracker.band_variance)
+        return tracking_suite(
+            self.model.layout, weights, self.tracker.band_variance, self.tracker.kept_variance
+        )
 
     def probe_gain(self, scales: Array) -> Array:
         return self.tracker.probe_gain

@@ -95,7 +95,10 @@ def _variance_ratio(suite: Suite, values: Array, reference: int, window: int, gu
         deviations = suite.to_deviations(values / scale[:, np.newaxis], reference, window)
         squares = np.minimum(deviations**2, _CLIP**2) / _CLIPPED_POWER
         # Falls make no alarms. The rises alone count where they scatter clearly less, but never under theory.
-        rises = np.maximum(_RISES_ALONE * 2 * np.mean(squares * (deviations > 0), axis=1), 1 / scale**2)
+        rises = np.maximum(
+            _RISES_ALONE * 2 * np.mean(squares * (deviations > 0), axis=1),
+            suite.expected_ratio[reference] / scale**2,
+        )
         step = np.minimum(squares.mean(axis=1), rises)
         scale = np.maximum(scale * step**0.55, 0.1)
         if np.abs(step - 1).max() < 0.03:
@@ -164,7 +167,8 @@ def measure_spread(suite: Suite, weights: Array, quiet: Array, energy: Array) ->
 def _chain(suite: Suite, weights: Array, values: list[list[Array]], cell_ratio: Array) -> Spread:
     spread = gaussian_spread(suite, weights)
     for reference in (LONG, SHORT):
-        ratio, growth, tail = cell_ratio, np.ones(len(cell_ratio)), np.zeros(len(cell_ratio))
+        ratio, least = (each * suite.expected_ratio[reference] for each in (cell_ratio, _LEAST_RATIO))
+        growth, tail = np.ones(len(ratio)), np.zeros(len(ratio))
         for window, (each, with_bursts) in enumerate(zip(*values, strict=True)):
             expected, margin, count = ratio * growth, np.ones(1), each.shape[2]
             if count >= _LEAST_WINDOWS:
@@ -176,7 +180,7 @@ def _chain(suite: Suite, weights: Array, values: list[list[Array]], cell_ratio: 
                     (change > 0) & ((expected > 1.5) | (count < _FEW_WINDOWS)), 1.0, _SIGNIFICANT
                 )
                 belief = _belief(change, _error(count), significant)
-                expected = np.maximum(expected * np.exp(belief * change), _LEAST_RATIO)
+                expected = np.maximum(expected * np.exp(belief * change), least)
                 # Student's t: a threshold near 5 deviations must allow for a variance that is itself
                 # uncertain.
                 margin = 1 + belief * min(1.0, 6.5 * _error(count) ** 2)
@@ -199,5 +203,7 @@ def follow_spread(suite: Suite, spread: Spread, energy: Array, level: Array, may
             # A wandering level makes neighbouring windows alike, and so fewer than they seem.
             sure = _belief(change, _error(count), np.where(change < 0, _SURE + np.log(ratio).clip(0), _SURE))
             moved = ratio * np.exp(change * np.maximum(sure, may_fall * count / (count + _INERTIA)))
-            ratio[:] = np.maximum(moved, _LEAST_RATIO if may_fall else ratio)
+            ratio[:] = np.maximum(
+                moved, _LEAST_RATIO * suite.expected_ratio[reference] if may_fall else ratio
+            )
     return replace(spread, variance_ratio=ratios)

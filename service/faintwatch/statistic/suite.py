@@ -15,7 +15,7 @@ from faintwatch.statistic.windows import REFERENCE_WINDOWS
 LONG, SHORT = range(2)
 
 # The shares of all false alarms that go to the signatures together, and to a tracking filter's plain columns.
-_SIGNATURE_SHARE, _UNTRACKED_SHARE = 0.5, 0.25
+_SIGNATURE_SHARE, _UNTRACKED_SHARE = 0.5, 0.15
 _KNOTS = np.array([2, 3, 4, 5, 6, 7, 8, 10, 12.0])
 
 
@@ -34,11 +34,19 @@ class Suite:
     """(n_windows, n_tests): each test's share of its window's false alarms."""
     plain: int = 0
     """The whole-band test from which nothing has been tracked away."""
+    kept_variance: float = 1.0
+    """For the tests before `plain`: the share of their variance against a long level that tracking leaves."""
 
     @cached_property
     def is_low(self) -> Array:
         """(n_tests,): which test one of the layout's low bands."""
         return np.array([self.layout.groups[group][0] >= self.layout.equal_bands for group in self.groups])
+
+    @cached_property
+    def expected_ratio(self) -> Array:
+        """(2, n_tests): the variance on Gaussian noise, over that which `deviation` gives."""
+        is_tracked = np.arange(len(self.groups)) < self.plain
+        return np.stack([np.where(is_tracked, self.kept_variance, 1), np.ones(len(self.groups))])
 
     @cached_property
     def freedom(self) -> tuple[Array, Array]:
@@ -96,7 +104,7 @@ def fixed_suite(layout: Layout, weights: Array, column_variance: Array) -> Suite
     return Suite(layout, linalg.block_diag(weights, np.eye(signatures)), column_variance, groups, shares)
 
 
-def tracking_suite(layout: Layout, weights: Array, band_variance: Array) -> Suite:
+def tracking_suite(layout: Layout, weights: Array, band_variance: Array, kept_variance: float) -> Suite:
     """For a tracking filter, whose columns are the bands with the background tracked, and again without."""
     shares, count = group_shares(layout), len(layout.groups)
     return Suite(
@@ -106,4 +114,5 @@ def tracking_suite(layout: Layout, weights: Array, band_variance: Array) -> Suit
         2 * tuple(range(count)),
         np.hstack([shares * (1 - _UNTRACKED_SHARE), shares * _UNTRACKED_SHARE]),
         plain=count,
+        kept_variance=kept_variance,
     )

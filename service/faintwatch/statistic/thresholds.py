@@ -21,6 +21,8 @@ _SUPPORTED_ALARMS = 0.3
 _BETTER_SHARE, _WORSE_SHARE = 0.8, 0.12
 # The long reference is trusted while the short one is no more than this many standard deviations above it.
 _AGREEMENT = 2.0
+# A band that is steadier than the whole gains up to this factor on the whole band's share.
+_MOST_SHARE_GAIN = 20.0
 _RATES_PER_HOUR = 10.0 ** np.arange(-12, 8)
 
 
@@ -31,6 +33,17 @@ def ceiling(core: Array, gaussian: Array) -> Array:
     """
     highest = np.minimum(core + np.minimum(core, _MOST_HEADROOM), gaussian + _MOST_OVER_GAUSSIAN)
     return np.asarray(np.maximum(np.maximum(core, highest), _LEAST_CEILING))
+
+
+def _shares_by_steadiness(suite: Suite, spread: Spread) -> Array:
+    """(n_windows, n_tests): a restless band hears little whatever its share, so steadier ones get some."""
+    scatter = np.maximum(1, (spread.variance_ratio * (1 + 10 * spread.tail)).min(axis=0))
+    shares, groups = suite.shares.copy(), len(suite.layout.groups)
+    for first in {0, suite.plain}:
+        own, each = shares[:, first : first + groups], scatter[:, first : first + groups]
+        weighted = own * np.clip((each[:, :1] / each) ** 2, 1, _MOST_SHARE_GAIN)
+        own[:] = weighted * (own.sum(axis=1) / weighted.sum(axis=1))[:, np.newaxis]
+    return shares
 
 
 class Thresholds:
@@ -46,7 +59,11 @@ class Thresholds:
         self.deviation = self._scale * suite.deviation
         """The standard deviation of a window's logarithm against its reference."""
         is_better = self.deviation == self.deviation.min(axis=0)
-        self._shares = share * suite.shares * np.where(is_better, _BETTER_SHARE, _WORSE_SHARE)
+        self._shares = (
+            share
+            * _shares_by_steadiness(suite, self.spread)
+            * np.where(is_better, _BETTER_SHARE, _WORSE_SHARE)
+        )
         layout, hours = suite.layout, max(spread.samples, 1) / suite.layout.rate_hz / 3600
         self._supported = threshold_deviations(layout, self._shares, _SUPPORTED_ALARMS / hours)
         self._heaviest = self.spread.heavy_tail

@@ -65,7 +65,7 @@ def with_tracking(
         trial = tracked_energy(
             tracker, x, present, layout, held.start_sample // layout.cell_samples, _TRIAL_WINDOWS
         )
-        suite = tracking_suite(layout, spread.weights, tracker.band_variance)
+        suite = tracking_suite(layout, spread.weights, tracker.band_variance, tracker.kept_variance)
         merit = sensitivity(suite, trial.energy[:, trial.within(between, layout)], tracker.probe_gain)
         if all(merit.is_worth_more(rival) for rival in rivals):
             rivals, best = [*rivals, merit], kind
@@ -73,7 +73,9 @@ def with_tracking(
         return model
     tracker = model.tracking_filter(best, short_time)
     tracked = tracked_energy(tracker, x, present, layout, 0, _CALIBRATION_WINDOWS)
-    make_suite = partial(tracking_suite, layout, band_variance=tracker.band_variance)
+    make_suite = partial(
+        tracking_suite, layout, band_variance=tracker.band_variance, kept_variance=tracker.kept_variance
+    )
     energy = tracked.energy[:, tracked.within(between, layout)]
     tracking_spread = calibrate(make_suite, layout, tracker.band_variance, energy, 0)
 
