@@ -14,6 +14,7 @@ from faintwatch.statistic import kernels
 from faintwatch.statistic.energy import EnergyMeter
 from faintwatch.statistic.layout import plan_layout
 from faintwatch.statistic.level import Levels, memory_cells
+from faintwatch.statistic.spread import follow_spread
 from faintwatch.statistic.windows import Batch, evaluations, reach_cells, sliding_means
 from tests.support import scenes
 
@@ -68,6 +69,23 @@ def test_peak_scores_equal_numpys_through_rises_and_changes_of_level(compiled, b
     expected = score(sliding_means(batch, layout, weights), thresholds, True, is_following).best.max(axis=0)
     assert expected.min() < 0.2 < 1 < expected.max()
     np.testing.assert_allclose(peak_scores(batch, weights, thresholds, is_following), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("swell_db", [0, 1, 10, 60])
+def test_the_spread_is_followed_as_in_numpy(compiled, monkeypatch, swell_db):
+    thresholds, rng = scenes.model(bank=True).thresholds, np.random.default_rng(2)
+    layout = thresholds.suite.layout
+    swell = 10 ** (swell_db * rng.uniform(-1, 1, 143).repeat(21) / 10)
+    energy = (swell * rng.gamma(8, 1 / 8, (layout.n_bands, len(swell)))).astype(np.float32)
+
+    def followed():
+        level = energy.mean(axis=1, dtype=float)
+        return follow_spread(thresholds.suite, thresholds.spread, energy, level, True).variance_ratio
+
+    actual = followed()
+    assert not np.allclose(actual, thresholds.spread.variance_ratio, rtol=0.1)
+    monkeypatch.setattr(kernels, "compiled", None)
+    np.testing.assert_allclose(actual, followed(), rtol=1e-4)
 
 
 def test_a_kernel_refuses_arrays_that_it_would_overrun_or_misread(compiled):

@@ -14,6 +14,7 @@ from abc import ABC, abstractmethod
 from typing import Literal
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from faintwatch.design.short_time import ShortTime
 from faintwatch.polymat.matrix import Array, hermitian
@@ -30,6 +31,8 @@ _LEAST_GAIN, _MOST_GAIN = 0.01, 1e12
 # The sample covariance takes this many frames, or windows, or frames for each channel: whichever is most.
 _RECENT_FRAMES, _RECENT_WINDOWS, _FRAMES_PER_CHANNEL = 24, 4, 3
 _LOADING = 0.003
+# Refreshes are worked out together, up to about this many values.
+_BATCH_VALUES = 1 << 15
 
 
 class TrackingFilter(ABC):
@@ -71,6 +74,15 @@ class TrackingFilter(ABC):
     def inverse(self, frames: Array, first: int) -> Array | None:
         """R^-1 for the frames from `first` on, which `frames` surround. None if too few have been seen."""
 
+    @property
+    def _warming_frames(self) -> int:
+        """How many must have been seen before there is an `inverse`."""
+        return 0
+
+    @abstractmethod
+    def _inverses(self, frames: Array, firsts: range) -> Array:
+        """(n_bins, len(firsts), M, M): `inverse` for several refreshes in a row."""
+
     @abstractmethod
     def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
         """(n_bands, n_frames). `whitened` holds the tracked bands."""
@@ -104,12 +116,22 @@ class TrackingFilter(ABC):
         held, every, bands = self._past.shape[2], self.framing.refresh_frames, self.short_time.bands
         whitened, traces = np.full((len(frames), count), np.nan), np.ones((len(frames), count // every))
         familiar, trained = np.ones_like(traces), self.short_time.covariance.reshape(len(frames), -1)
-        for index, first in enumerate(range(held, held + count, every)):
-            if (inverse := self.inverse(frames, first)) is not None:
-                z = frames[:, :, first : first + every]
-                whitened[:, first - held : first - held + every] = (z.conj() * (inverse @ z)).real.sum(axis=1)
-                traces[:, index] = np.trace(inverse, axis1=1, axis2=2).real
-                familiar[:, index] = np.vecdot(trained, inverse.reshape(len(frames), -1)).real
+        first_ready = -(-max(0, self._warming_frames - held) // every)
+        batch = max(1, _BATCH_VALUES // (trained.size + len(frames) * self._channels * every))
+        for low in range(first_ready, count // every, batch):
+            high = min(low + batch, count // every)
+            firsts = range(held + low * every, held + high * every, every)
+            inverses = self._inverses(frames, firsts)
+            z = (
+                frames[:, :, firsts.start : firsts.stop]
+                .reshape(len(frames), -1, len(firsts), every)
+                .swapaxes(1, 2)
+            )
+            power = np.einsum("frmn,frmn->frn", z.conj(), inverses @ z).real
+            whitened[:, low * every : high * every] = power.reshape(len(frames), -1)
+            traces[:, low:high] = np.einsum("frmm->fr", inverses).real
+            flat = inverses.reshape(len(frames), len(firsts), -1)
+            familiar[:, low:high] = (flat @ trained.conj()[:, :, np.newaxis])[:, :, 0].real
         self._past = frames[:, :, max(0, held + count - self.past_frames) : held + count].copy()
 
         energy, ready = bands @ whitened / self._channels, ~np.isnan(whitened[0, ::every])
@@ -178,6 +200,9 @@ class GustFilter(TrackingFilter):
         self._gains, self._current = self._fit(z, taper, self._gains, self._current, is_near=first > 0)
         return self._current
 
+    def _inverses(self, frames: Array, firsts: range) -> Array:
+        return np.stack([self.inverse(frames, first) for first in firsts], axis=1)
+
     def shared_share(self, frames: Array) -> float:
         """From 0 for `frames` that gusts explain, to 1 for those that one further source fills.
 
@@ -209,10 +234,22 @@ class MovingFilter(TrackingFilter):
         recent = max(_RECENT_WINDOWS * self._frames_per_window, _FRAMES_PER_CHANNEL * self._channels)
         return max(_RECENT_FRAMES, round(recent)) + self._guard_frames
 
+    @property
+    def _warming_frames(self) -> int:
+        return self.past_frames
+
     def inverse(self, frames: Array, first: int) -> Array | None:
-        if first < self.past_frames:
+        if first < self._warming_frames:
             return None
-        return loaded_inverse(frames[:, :, first - self.past_frames : first - self._guard_frames])
+        return self._inverses(frames, range(first, first + 1))[:, 0]
+
+    def _inverses(self, frames: Array, firsts: range) -> Array:
+        past = frames[:, :, firsts[0] - self.past_frames : firsts[-1] - self._guard_frames]
+        recent, conjugates = (
+            sliding_window_view(each, self.past_frames - self._guard_frames, axis=2)[:, :, :: firsts.step]
+            for each in (past, past.conj())
+        )
+        return _invert_loaded(recent.swapaxes(1, 2) @ conjugates.transpose(0, 2, 3, 1) / recent.shape[3])
 
     def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
         """The input's own power, which a source does not change by moving."""
@@ -228,17 +265,24 @@ class HeldFilter(MovingFilter):
         super().__init__(short_time, framing, layout, power)
         self._held = inverse
 
-    def inverse(self, frames: Array, first: int) -> Array:
-        return self._held
+    @property
+    def _warming_frames(self) -> int:
+        return 0
+
+    def _inverses(self, frames: Array, firsts: range) -> Array:
+        return self._held[:, np.newaxis].repeat(len(firsts), axis=1)
+
+
+def _invert_loaded(covariances: Array) -> Array:
+    """With a little added to their diagonals, in place."""
+    diagonals = np.einsum("...mm->...m", covariances)
+    diagonals += _LOADING * diagonals.mean(axis=-1, keepdims=True) + 1e-30
+    return np.asarray(np.linalg.inv(covariances))
 
 
 def loaded_inverse(frames: Array) -> Array:
-    """The inverse of the sample covariance of `frames`, (n_bins, M, n), with a little added to its
-    diagonal."""
-    covariance = frames @ hermitian(frames) / frames.shape[2]
-    diagonal = covariance.reshape(len(covariance), -1)[:, :: frames.shape[1] + 1]
-    diagonal += _LOADING * diagonal.mean(axis=1, keepdims=True) + 1e-30
-    return np.asarray(np.linalg.inv(covariance))
+    """The inverse of the loaded sample covariance of `frames`, (n_bins, M, n)."""
+    return _invert_loaded(frames @ hermitian(frames) / frames.shape[2])
 
 
 FILTERS: dict[Tracking, type[TrackingFilter]] = {"gusts": GustFilter, "moving": MovingFilter}

@@ -5,6 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -23,6 +24,8 @@ from faintwatch.threads import one_thread
 from faintwatch.training.comparison import probe_gain
 
 _KEPT_DESIGNS = 12
+# A join test is large and slow to make, so the streams of one model share it.
+_join_tests: WeakKeyDictionary[Model, JoinTest] = WeakKeyDictionary()
 
 
 class Piece(NamedTuple):
@@ -49,6 +52,8 @@ class Design:
         columns = model.layout.n_bands + len(model.signatures)
         self.typical: Array | None = np.ones(columns) if tuple(active) == model.active else None
         """The fixed filter's level as it was last measured, against that with all the model's channels."""
+        self._suite: tuple[Array, Suite] | None = None
+        self._gain: tuple[Array, Array] | None = None
 
     @cached_property
     def canceller(self) -> Canceller:
@@ -68,9 +73,30 @@ class Design:
         scales[self.active] = 1 / self.short_time.gains
         return scales
 
-    @cached_property
+    @property
     def join_test(self) -> JoinTest:
+        if tuple(self.active) != self.model.active:
+            return self._own_join_test
+        if self.model not in _join_tests:
+            _join_tests[self.model] = JoinTest(self.model, self.active)
+        return _join_tests[self.model]
+
+    @cached_property
+    def _own_join_test(self) -> JoinTest:
         return JoinTest(self.model, self.active)
+
+    def suite(self, weights: Array) -> Suite:
+        """Of the fixed filter. The last is kept, with all that it has worked out."""
+        if self._suite is None or self._suite[0] is not weights:
+            self._suite = weights, fixed_suite(self.model.layout, weights, self.canceller.variance)
+        return self._suite[1]
+
+    def probe_gain(self, scales: Array) -> Array:
+        """Of the fixed filter. The last is kept, as reviews ask for the same one again and again."""
+        if self._gain is None or not np.array_equal(self._gain[0], scales):
+            layout = self.model.layout
+            self._gain = scales, probe_gain(self.canceller, layout, scales) / self.level[: layout.n_bands]
+        return self._gain[1]
 
     @cached_property
     def level(self) -> Array:
@@ -166,11 +192,10 @@ class FixedFilter(Filter):
         return Piece(start, np.fmin(energy, 1e30, out=energy))
 
     def suite(self, weights: Array) -> Suite:
-        return fixed_suite(self.model.layout, weights, self.design.canceller.variance)
+        return self.design.suite(weights)
 
     def probe_gain(self, scales: Array) -> Array:
-        layout = self.model.layout
-        return probe_gain(self.design.canceller, layout, scales) / self.design.level[: layout.n_bands]
+        return self.design.probe_gain(scales)
 
 
 class TrackedFilter(Filter):

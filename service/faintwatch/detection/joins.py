@@ -6,6 +6,7 @@ by their likelihoods under a short predictor of the background.
 """
 
 import numpy as np
+from scipy import linalg
 
 from faintwatch.design.prediction import whitening_filter
 from faintwatch.model.model import Model
@@ -30,8 +31,7 @@ class JoinTest:
         self._whitener = whitening_filter(lags[self.order :])
         apart = np.subtract.outer(np.arange(self.order), np.arange(self.order))
         marginal = lags[self.order + apart].swapaxes(1, 2).reshape(self.order * len(active), -1)
-        root = np.linalg.cholesky(marginal)
-        self._unmixing = np.linalg.inv(root)
+        self._root = root = np.linalg.cholesky(marginal)
         # How much the past tells of the samples after it, which a join gives up.
         self._information = 2 * float(
             np.log(np.diagonal(root).real).sum() + self.order * np.linalg.slogdet(self._whitener[0])[1]
@@ -54,7 +54,12 @@ class JoinTest:
             return None
         for row in range(max(order, loudest - 3), loudest + 1):
             after = x[row : row + order].ravel()
-            alone = np.sum(np.abs(self._unmixing @ after) ** 2) / level
+            alone = (
+                np.sum(
+                    np.abs(linalg.solve_triangular(self._root, after, lower=True, check_finite=False)) ** 2
+                )
+                / level
+            )
             joined = half * (power[row : row + order].sum() - alone - self._information)
             sums = np.cumsum(power[row:][: 8 * order])
             values = channels * np.arange(1, len(sums) + 1)

@@ -141,7 +141,7 @@ class Reference:
     def quiet_energy(self, start: int, stop: int) -> Array:
         """(n_columns, n)."""
         start = min(stop, max(start, self.oldest(stop)))
-        return self.energy[start:stop].T[:, self.states[start:stop][:, 0] == QUIET]
+        return self.energy[start:stop].T.compress(self.states[start:stop][:, 0] == QUIET, axis=1)
 
     def rescale(self, ratio: Array) -> None:
         """Carry everything over to a filter whose output is `ratio` times as strong."""

@@ -17,7 +17,7 @@ from faintwatch.detection.scoring import Scores, peak_scores, score
 from faintwatch.detection.tracer import Tracer
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic import kernels
-from faintwatch.statistic.level import robust_level
+from faintwatch.statistic.level import quantiles, robust_level
 from faintwatch.statistic.thresholds import Thresholds
 from faintwatch.statistic.windows import REFERENCE_WINDOWS, Batch, parts, sliding_means
 
@@ -67,7 +67,7 @@ class Search:
         self.thresholds, self.episodes.suite = thresholds, thresholds.suite
         self._weights = np.ascontiguousarray(thresholds.suite.weights, np.float32)
         looser = thresholds.rise_at(LOOSER * thresholds.false_alarms_per_hour)
-        self._looser_score = float(np.median(looser[:, :, 0] / thresholds.rise[:, :, 0]))
+        self._looser_score = float(quantiles((looser[:, :, 0] / thresholds.rise[:, :, 0]).ravel(), 0.5)[0])
 
     @property
     def cell(self) -> int:

@@ -19,10 +19,15 @@ _LOADING = 1e-3
 def quadratic(vectors: Array, matrices: Array) -> Array:
     """(n_bins, n): a^H M a, for `vectors`, (n_bins, n, M), and one Hermitian matrix in each bin."""
     scale = np.abs(matrices).max(axis=(1, 2), keepdims=True) + 1e-300
-    products = vectors @ (matrices / scale).swapaxes(1, 2).astype(vectors.dtype)
-    # The real part of a^H b is the dot product of their interleaved parts, which is much the quicker.
-    parts = [np.ascontiguousarray(each).view(each.real.dtype) for each in (vectors, products)]
-    return np.asarray(np.einsum("fnm,fnm->fn", *parts) * scale[:, 0])
+    # In real numbers, for which NumPy's products of such short rows are twice as fast.
+    parts = np.ascontiguousarray(vectors).view(vectors.real.dtype)
+    rows = np.ascontiguousarray((matrices / scale).swapaxes(1, 2), vectors.dtype)
+    products = parts @ np.stack([rows, 1j * rows], axis=2).view(parts.dtype).reshape(
+        len(rows), -1, parts.shape[2]
+    )
+    products *= parts
+    sums = products.reshape(-1, parts.shape[2]) @ np.ones(parts.shape[2], parts.dtype)
+    return np.asarray(sums.reshape(parts.shape[:2]) * scale[:, 0])
 
 
 def loaded_inverse(matrices: Array) -> Array:

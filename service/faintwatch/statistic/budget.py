@@ -52,12 +52,14 @@ def rate_at(deviations: float, window: int, stride: int) -> float:
     return float(np.exp(-np.interp(deviations, _DEVIATIONS, _rarity(window, stride, 0.0))))
 
 
-def threshold_deviations(layout: Layout, shares: Array, false_alarms_per_hour: float) -> Array:
+def threshold_deviations(layout: Layout, shares: Array, false_alarms_per_hour: Array | float) -> Array:
     """The Gaussian threshold of each test, for `shares`, (..., n_windows, n_tests), of its window's
     alarms."""
-    per_cell = false_alarms_per_hour / 3600 / layout.rate_hz * layout.cell_samples
-    windows = np.minimum(1, _MOST_ALARMS_PER_WINDOW / (per_cell * np.array(layout.window_cells)))
-    wanted = -np.log(per_cell * shares * (windows / windows.sum())[:, np.newaxis] + 1e-300)
+    per_cell = np.asarray(false_alarms_per_hour) / 3600 / layout.rate_hz * layout.cell_samples
+    windows = np.minimum(
+        1, _MOST_ALARMS_PER_WINDOW / (per_cell * np.array(layout.window_cells)[:, np.newaxis])
+    )
+    wanted = -np.log(per_cell * shares * (windows / windows.sum(axis=-2, keepdims=True)) + 1e-300)
     neighbours = 3.0 * (len(layout.groups) > 1)
     deviations = np.empty_like(wanted)
     for index, (cells, stride) in enumerate(zip(layout.window_cells, layout.stride_cells, strict=True)):

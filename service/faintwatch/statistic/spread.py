@@ -12,11 +12,13 @@ starts from what the last implies, and moves to its own measurement only as far 
 """
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from faintwatch.polymat.matrix import Array
+from faintwatch.statistic import kernels
 from faintwatch.statistic.level import LongLevel, memory_cells
 from faintwatch.statistic.suite import LONG, SHORT, Suite
 from faintwatch.statistic.windows import Batch, evaluations, parts, sliding_means
@@ -25,7 +27,7 @@ TAIL_START = 1.5
 
 # Values are cut off here when the variance is measured, so that events hardly move it.
 _CLIP = 2.5
-_CLIPPED_POWER, _RISES_ALONE = 0.9776, 1.15
+_CLIPPED_POWER = 0.9776
 # In standard errors: where a measurement starts to count in training, and where one is followed at once
 # later.
 _SIGNIFICANT, _SURE = 2.5, 4.0
@@ -38,6 +40,21 @@ _LEAST_RANK, _WINDOWS_PER_RANK = 4, 500
 _HEAVY_TAIL = 0.15
 # How many windows a later measurement is averaged with.
 _INERTIA = 2000
+
+
+class _Fit(NamedTuple):
+    """The fixed-point iteration for a variance ratio, which the kernel follows too."""
+
+    clip: float = _CLIP
+    clipped_power: float = _CLIPPED_POWER
+    rises_alone: float = 1.15
+    exponent: float = 1.1
+    least_ratio: float = 0.01
+    tolerance: float = 0.03
+    rounds: int = 8
+
+
+_FIT = _Fit()
 
 
 @dataclass(frozen=True)
@@ -84,26 +101,29 @@ def log_ratios(suite: Suite, energy: Array, level: Array) -> list[Array]:
     ]
     levels = follower.follow(energy[:, :due], np.ones(due, bool))
     means = sliding_means(Batch(energy, 0, ends, levels), layout, suite.weights.astype(np.float32))
-    values = np.log(np.stack([means.window, means.window / means.recent]) + 1e-30)
+    values = np.stack([means.window, means.window / means.recent])
+    values += 1e-30
+    np.log(values, out=values)
     return [values[:, :, part] for part in parts(ends)]
 
 
 def _variance_ratio(suite: Suite, values: Array, reference: int, window: int, guess: Array) -> Array:
     """(n_tests,): the square of the scale that gives `values` the clipped power of Gaussian noise."""
-    scale = np.sqrt(guess)
-    for _ in range(8):
-        deviations = suite.to_deviations(values / scale[:, np.newaxis], reference, window)
-        squares = np.minimum(deviations**2, _CLIP**2) / _CLIPPED_POWER
+    ratio, expected = np.array(guess, float), suite.expected_ratio[reference]
+    if kernels.compiled:
+        shapes = suite.freedom[0][window], suite.freedom[1][reference, window]
+        kernels.compiled.variance_ratios(values, *shapes, expected, _FIT, ratio)
+        return ratio
+    for _ in range(_FIT.rounds):
+        deviations = suite.to_deviations(values / np.sqrt(ratio)[:, np.newaxis], reference, window)
+        squares = np.minimum(deviations**2, _FIT.clip**2) / _FIT.clipped_power
         # Falls make no alarms. The rises alone count where they scatter clearly less, but never under theory.
-        rises = np.maximum(
-            _RISES_ALONE * 2 * np.mean(squares * (deviations > 0), axis=1),
-            suite.expected_ratio[reference] / scale**2,
-        )
-        step = np.minimum(squares.mean(axis=1), rises)
-        scale = np.maximum(scale * step**0.55, 0.1)
-        if np.abs(step - 1).max() < 0.03:
+        rises = _FIT.rises_alone * 2 * np.mean(squares * (deviations > 0), axis=1)
+        step = np.minimum(squares.mean(axis=1), np.maximum(rises, expected / ratio))
+        ratio = np.maximum(ratio * step**_FIT.exponent, _FIT.least_ratio)
+        if np.abs(step - 1).max() < _FIT.tolerance:
             break
-    return np.asarray(scale**2)
+    return ratio
 
 
 def _error(count: int) -> float:
@@ -194,16 +214,18 @@ def _chain(suite: Suite, weights: Array, values: list[list[Array]], cell_ratio: 
 
 def follow_spread(suite: Suite, spread: Spread, energy: Array, level: Array, may_fall: bool) -> Spread:
     """`spread` moved towards that of more quiet cells: slowly, or at once where chance cannot explain it."""
-    ratios = spread.variance_ratio.copy()
-    for window, values in enumerate(log_ratios(suite, energy, level)):
-        if (count := values.shape[2]) < _LEAST_WINDOWS:
-            continue
-        for reference, ratio in enumerate(ratios[:, window]):
-            change = np.log(_variance_ratio(suite, values[reference], reference, window, ratio) / ratio)
-            # A wandering level makes neighbouring windows alike, and so fewer than they seem.
-            sure = _belief(change, _error(count), np.where(change < 0, _SURE + np.log(ratio).clip(0), _SURE))
-            moved = ratio * np.exp(change * np.maximum(sure, may_fall * count / (count + _INERTIA)))
-            ratio[:] = np.maximum(
-                moved, _LEAST_RATIO * suite.expected_ratio[reference] if may_fall else ratio
+    ratios, by_window = spread.variance_ratio, log_ratios(suite, energy, level)
+    counts = np.array([[values.shape[2]] for values in by_window])
+    measured, is_enough = ratios.copy(), counts >= _LEAST_WINDOWS
+    for window in np.flatnonzero(is_enough).tolist():
+        for reference, values in enumerate(by_window[window]):
+            measured[reference, window] = _variance_ratio(
+                suite, values, reference, window, ratios[reference, window]
             )
-    return replace(spread, variance_ratio=ratios)
+    change = np.log(measured / ratios)
+    # A wandering level makes neighbouring windows alike, and so fewer than they seem.
+    significant = np.where(change < 0, _SURE + np.log(ratios).clip(0), _SURE)
+    sure = _belief(change, _error(1) / np.sqrt(counts.clip(1)), significant)
+    moved = ratios * np.exp(change * np.maximum(sure, may_fall * counts / (counts + _INERTIA)))
+    least = _LEAST_RATIO * suite.expected_ratio[:, np.newaxis] if may_fall else ratios
+    return replace(spread, variance_ratio=np.where(is_enough, np.maximum(moved, least), ratios))

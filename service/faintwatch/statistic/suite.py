@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.budget import group_shares
@@ -70,13 +70,21 @@ class Suite:
         root = np.exp(np.clip(log_ratio, -30, 30) / 3)
         return np.asarray(((1 - other) * root - (1 - own)) / np.sqrt(own + other * root**2))
 
-    def to_log_ratio(self, deviations: Array) -> Array:
-        """The reverse for 2 deviations and more, (2, n_windows, n_tests), from the exact F distribution."""
+    @cached_property
+    def _knot_ratios(self) -> Array:
+        """The log ratios at each of `_KNOTS` in turn, for every reference, window and test."""
         own, other = np.broadcast_arrays(*self.freedom)
-        table = _quantiles(own.tobytes(), other.tobytes()).reshape(len(_KNOTS), *own.shape)
-        low = np.clip(np.searchsorted(_KNOTS, deviations) - 1, 0, len(_KNOTS) - 2)
-        below, above = (np.take_along_axis(table, low[np.newaxis] + step, 0)[0] for step in (0, 1))
-        return np.asarray(below + (above - below) * (deviations - _KNOTS[low]) / np.diff(_KNOTS)[low])
+        return _quantiles(own.tobytes(), other.tobytes()).ravel()
+
+    def to_log_ratio(self, deviations: Array) -> Array:
+        """The reverse from 2 deviations up, (..., 2, n_windows, n_tests), by the exact F distribution."""
+        table, size = self._knot_ratios, self.deviation.size
+        low = _KNOTS[1:-1].searchsorted(deviations)
+        places = low * size + np.arange(size).reshape(self.deviation.shape)
+        below, above = table[places], table[places + size]
+        return np.asarray(
+            below + (above - below) * (deviations - _KNOTS[low]) / (_KNOTS[low + 1] - _KNOTS[low])
+        )
 
 
 @lru_cache(32)
@@ -94,6 +102,13 @@ def band_weights(layout: Layout, variance: Array) -> Array:
     return weights
 
 
+def _side_by_side(first: Array, second: Array) -> Array:
+    """The block-diagonal weights of two sets of tests, each on columns of its own."""
+    weights = np.zeros(np.add(first.shape, second.shape))
+    weights[: len(first), : first.shape[1]], weights[len(first) :, first.shape[1] :] = first, second
+    return weights
+
+
 def fixed_suite(layout: Layout, weights: Array, column_variance: Array) -> Suite:
     """For the fixed filter, whose columns are the bands and then the signatures."""
     signatures, shares = len(column_variance) - layout.n_bands, group_shares(layout)
@@ -101,7 +116,7 @@ def fixed_suite(layout: Layout, weights: Array, column_variance: Array) -> Suite
         known = np.full((len(shares), signatures), _SIGNATURE_SHARE / signatures)
         shares = np.hstack([shares * (1 - _SIGNATURE_SHARE), known])
     groups = (*range(len(layout.groups)), *[0] * signatures)
-    return Suite(layout, linalg.block_diag(weights, np.eye(signatures)), column_variance, groups, shares)
+    return Suite(layout, _side_by_side(weights, np.eye(signatures)), column_variance, groups, shares)
 
 
 def tracking_suite(layout: Layout, weights: Array, band_variance: Array, kept_variance: float) -> Suite:
@@ -109,7 +124,7 @@ def tracking_suite(layout: Layout, weights: Array, band_variance: Array, kept_va
     shares, count = group_shares(layout), len(layout.groups)
     return Suite(
         layout,
-        linalg.block_diag(weights, weights),
+        _side_by_side(weights, weights),
         np.tile(band_variance, 2),
         2 * tuple(range(count)),
         np.hstack([shares * (1 - _UNTRACKED_SHARE), shares * _UNTRACKED_SHARE]),

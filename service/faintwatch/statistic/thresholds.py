@@ -75,7 +75,8 @@ class Thresholds:
         self.factors = np.ascontiguousarray(self.factors, np.float32)
         """(3, n_tests, n_windows): the inverses of `rise`, and `agreement`, as scoring wants them."""
 
-    def rise_at(self, false_alarms_per_hour: float) -> Array:
+    def rise_at(self, false_alarms_per_hour: Array | float) -> Array:
+        """`rise` for another rate, or for each of several in the shape (n, 1, 1, 1)."""
         suite = self.suite
         deviations = threshold_deviations(suite.layout, self._shares, false_alarms_per_hour)
         gaussian = suite.to_log_ratio(deviations)
@@ -101,8 +102,8 @@ class Thresholds:
 
     @cached_property
     def _by_rate(self) -> tuple[Array, Array]:
-        rates = np.unique(np.append(_RATES_PER_HOUR, self.false_alarms_per_hour))
-        return np.log(rates), np.log1p(np.stack([self.rise_at(rate) for rate in rates]))
+        rates = np.array(sorted({*_RATES_PER_HOUR.tolist(), self.false_alarms_per_hour}))
+        return np.log(rates), np.log1p(self.rise_at(rates.reshape(-1, 1, 1, 1)))
 
     def chance_per_hour(self, rise: Array) -> float:
         """The lowest rate of false alarms at which any of `rise`, (2, n_windows, n_tests), would pass."""

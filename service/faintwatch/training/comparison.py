@@ -9,6 +9,7 @@ from faintwatch.design.canceller import Canceller
 from faintwatch.polymat.matrix import Array
 from faintwatch.polymat.subspace import Grid
 from faintwatch.statistic.layout import Layout
+from faintwatch.statistic.level import quantiles
 from faintwatch.statistic.spread import log_ratios
 from faintwatch.statistic.suite import LONG, Suite
 
@@ -63,13 +64,14 @@ def sensitivity(suite: Suite, energy: Array, gain: Array) -> Sensitivity:
     blocks = (
         energy[:, : energy.shape[1] // cells * cells].reshape(len(energy), -1, cells).mean(axis=2) + 1e-30
     )
-    whole = suite.weights[0] @ (blocks / np.median(blocks, axis=1, keepdims=True))
-    level = blocks[:, whole <= np.quantile(whole, _QUIETER_SHARE)].mean(axis=1)
+    (middle,) = quantiles(blocks, 0.5)
+    whole = suite.weights[0] @ (blocks / middle[:, np.newaxis])
+    level = blocks[:, whole <= quantiles(whole, _QUIETER_SHARE)[0]].mean(axis=1)
     tests = [0, *layout.band_groups[: layout.equal_bands]]
-    values = log_ratios(suite, energy, np.median(blocks, axis=1))[0][:, tests]
+    values = log_ratios(suite, energy, middle)[0][:, tests]
     # From the upper side alone, as codas fill the lower one. Events are among the last tenth.
-    deviation = np.maximum(np.quantile(values, 0.9, axis=2) / 1.28, 0.9 * suite.deviation[:, 0, tests])
-    deviation[LONG] = np.maximum(deviation[LONG], np.quantile(np.abs(values[LONG]), 0.9, axis=1) / 1.645)
+    deviation = np.maximum(quantiles(values, 0.9)[0] / 1.28, 0.9 * suite.deviation[:, 0, tests])
+    deviation[LONG] = np.maximum(deviation[LONG], quantiles(np.abs(values[LONG]), 0.9)[0] / 1.645)
     rises_db = 10 * np.log10(np.expm1(np.minimum(_TYPICAL_DEVIATIONS * deviation.min(axis=0), 50)))
     contrasts_db = 10 * np.log10((gain / level[: layout.n_bands])[: layout.equal_bands] + 1e-300)
     contrast_db = float(np.diff(layout.bin_edges) / np.ptp(layout.bin_edges) @ contrasts_db)

@@ -31,6 +31,10 @@ typedef struct {
 INLINE ptrdiff_t least(ptrdiff_t a, ptrdiff_t b) { return a < b ? a : b; }
 INLINE ptrdiff_t vectors_for(ptrdiff_t values) { return (values + WIDTH - 1) / WIDTH; }
 
+INLINE Vector choose(Mask mask, Vector yes, Vector no) {
+    return (Vector)((mask & (Mask)yes) | (~mask & (Mask)no));
+}
+
 /* Memory that begins on a cache line. `*allocation` is to be freed. */
 void *scratch(size_t bytes, bool is_zeroed, void **allocation);
 
@@ -51,3 +55,12 @@ typedef struct {
 
 bool peak_scores(Matrix energy, Matrix windows, ptrdiff_t reference_windows, Matrix weights, Matrix factors,
                  Levels levels, Matrix peaks);
+
+/* The constants of `spread._Fit`. */
+typedef struct {
+    double clip, clipped_power, rises_alone, exponent, least_ratio, tolerance;
+    int rounds;
+} Fit;
+
+bool variance_ratios(Matrix values, Matrix own_shape, Matrix other_shape, Matrix expected, Fit fit,
+                     Matrix ratios);

@@ -152,10 +152,26 @@ static PyObject *call_peak_scores(PyObject *module, PyObject *arguments) {
                   fits && peak_scores(energy, windows, reference_windows, weights, factors, levels, peaks));
 }
 
+static PyObject *call_variance_ratios(PyObject *module, PyObject *arguments) {
+    Arrays arrays = {.held = 0};
+    PyObject **o = arrays.objects;
+    Fit fit;
+    if (!PyArg_ParseTuple(arguments, "OOOO(ddddddi)O", o, o + 1, o + 2, o + 3, &fit.clip, &fit.clipped_power,
+                          &fit.rises_alone, &fit.exponent, &fit.least_ratio, &fit.tolerance, &fit.rounds,
+                          o + 4) ||
+        !hold(&arrays, "fdddD"))
+        return finish(&arrays, false);
+    Matrix *m = arrays.matrices;
+    bool fits = m[0].columns > 0;
+    for (int i = 1; i < 5; i++) fits &= m[i].rows == 1 && m[i].columns == m[0].rows;
+    return finish(&arrays, require(fits) && variance_ratios(m[0], m[1], m[2], m[3], fit, m[4]));
+}
+
 static PyMethodDef functions[] = {
     {"overlap_save", call_overlap_save, METH_VARARGS, "See Convolver."},
     {"band_energies", call_band_energies, METH_VARARGS, "See EnergyMeter."},
     {"peak_scores", call_peak_scores, METH_VARARGS, "See scoring.peak_scores."},
+    {"variance_ratios", call_variance_ratios, METH_VARARGS, "See spread._variance_ratio."},
     {NULL},
 };
 

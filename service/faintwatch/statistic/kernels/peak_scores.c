@@ -8,10 +8,6 @@
 
 #include "kernels.h"
 
-INLINE Vector choose(Mask mask, Vector yes, Vector no) {
-    return (Vector)((mask & (Mask)yes) | (~mask & (Mask)no));
-}
-
 /* What one window needs, for as long as one long level is in force. Each row has a value for each test. */
 typedef struct {
     Vector *to_long, *to_short, *agreement;
