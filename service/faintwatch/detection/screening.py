@@ -12,6 +12,7 @@ import numpy as np
 from faintwatch.detection.clipping import Rails
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
+from faintwatch.statistic import kernels
 from faintwatch.statistic.history import History
 from faintwatch.training.missing import MARKER_JUMP
 from faintwatch.training.refit import rough_power
@@ -51,6 +52,7 @@ class Screening:
         self.order = order
         """For each of the model's channels, the input's column. None if they are in the model's order."""
         self._active, self._has_zero_rows = list(model.active), model.has_zero_rows
+        self._active_columns = np.array(self._active, np.int64)
         self._usual_step = np.sqrt(rough_power(model.covariance, self._active))
         self._last_row, self._marker_run = np.full(model.channels, np.nan), 0
         self._row_faults: list[tuple[Array, int]] = []
@@ -81,6 +83,10 @@ class Screening:
             rows[:] = block
         if is_skipped:
             self._row_faults.append((np.arange(start, start + len(block)), SKIPPED))
+        if self._looks_sound():
+            self._last_row = block[-1].copy()
+            self.faults.grow(self.samples.stop // self._step - self.faults.stop).fill(GOOD)
+            return
         if self._unset:
             self._take_offsets(block, rows)
         self._mark_filled_rows(block, rows, start)
@@ -88,6 +94,20 @@ class Screening:
         if (unscreened := self.faults.start * self._step - start) > 0:
             rows[:unscreened] = 0
         self._screen()
+
+    def _looks_sound(self) -> bool:
+        """The short path: whether the kernel shows that the checks below would find nothing new."""
+        first = self.faults.stop * self._step - self._flat_run
+        is_pending = (
+            self._unset or self._row_faults or self._marker_run or first < self.first_step * self._step
+        )
+        # Rows that were filled with one value no longer show it once offsets have been taken off.
+        if not kernels.compiled or is_pending or self._has_offsets:
+            return False
+        recent = self.samples[max(self.samples.start, first) : self.samples.stop]
+        return bool(
+            kernels.compiled.looks_sound(recent, self._active_columns, self._flat_run // 3, self._tame_energy)
+        )
 
     def _mark_filled_rows(self, block: Array, rows: Array, start: int) -> None:
         """Find rows that have one value on every channel, because something filled them in.

@@ -113,7 +113,7 @@ class Search:
         if not (kernels.compiled and self.is_quiet):
             return None
         peaks = peak_scores(batch, self._weights, self.thresholds, self.reference.is_following)
-        return peaks if peaks.max(initial=0) < _CLEARLY_UNDER * self._looser_score else None
+        return None if np.count_nonzero(peaks >= _CLEARLY_UNDER * self._looser_score) else peaks
 
     def _look_for_crossing(self, scores: Scores, stop: int) -> int:
         """Returns how much of the batch, which ends at `stop`, may be kept."""

@@ -113,7 +113,8 @@ class Convolver:
             response = self._forward(self._coefficients.swapaxes(1, 2), size, axis=0, norm="forward")
             self._kernel_responses[size] = np.ascontiguousarray(response).reshape(len(response), -1)
         y = np.empty((self.outputs, max(count, hop)), self._coefficients.dtype)
-        x = np.require(_ending(x, y.shape[1] - hop + size), y.dtype, ("C", "A"))
+        x = _ending(x, y.shape[1] - hop + size)
+        x = x if x.dtype == y.dtype and x.flags.aligned else x.astype(y.dtype)
         kernels.compiled.overlap_save(x, self._kernel_responses[size], _twiddles(size), hop, y)
         return y[:, y.shape[1] - count :]
 

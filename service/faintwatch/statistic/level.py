@@ -4,6 +4,7 @@ It is constant over a *tick* of cells, and comes only from cells older than `del
 detector has decided whether they belong to an event, so a burst cannot raise its own threshold.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -60,13 +61,18 @@ def robust_level(energy: Array, block_cells: int) -> Array:
     return np.asarray(blocks[:, totals <= limit].mean(axis=1))
 
 
-def _estimates(sums: Array, ticks: int) -> tuple[Array, Array]:
-    """The level, and the quiet cells that it rests on, for each run of `ticks` columns of `sums`.
+@lru_cache(8)
+def _runs(ticks: int) -> Array:
+    return np.arange(ticks - _TICKS + 1)[:, np.newaxis] + np.arange(_TICKS)
+
+
+def _estimates(sums: Array) -> tuple[Array, Array]:
+    """The level, and the quiet cells that it rests on, for each run of `_TICKS` columns of `sums`.
 
     Ticks far under the mean are left from before a rise that the level still lags behind, and do not vouch
     for it.
     """
-    runs = sums.take(np.arange(sums.shape[1] - ticks + 1)[:, np.newaxis] + np.arange(ticks), axis=1)
+    runs = sums.take(_runs(sums.shape[1]), axis=1)
     totals, energy, cells = np.add.reduce(runs, axis=2), np.add.reduce(runs[:-1]), runs[-1]
     level = totals[:-1] / totals[-1]
     vouches = energy >= (_FAR_UNDER * np.add.reduce(level))[:, np.newaxis] * cells
@@ -86,12 +92,12 @@ class LongLevel:
         # A column for each tick: the energies' sums, then the number of quiet cells.
         self._sums = np.zeros((len(level) + 1, _TICKS))
         self._sums[:, -1] = np.append(level, 1.0) * support_cells
-        self.now = Levels(np.zeros(1, np.int64), *_estimates(self._sums, _TICKS))
+        self.now = Levels(np.zeros(1, np.int64), *_estimates(self._sums))
         self._ahead = self._sums, self.now
 
     def rescale(self, ratio: Array) -> None:
         self._sums[:-1] *= ratio[:, np.newaxis]
-        self.now = Levels(self.now.starts, *_estimates(self._sums, _TICKS))
+        self.now = Levels(self.now.starts, *_estimates(self._sums))
 
     def due_cells(self, stop: int) -> int:
         """How many cells from `learned` on are taken in by the time that `stop` is reached."""
@@ -111,7 +117,7 @@ class LongLevel:
             used = np.concatenate([[0], np.flatnonzero(ahead[-1]) + 1], dtype=np.int64)
             ahead = ahead[:, used[1:] - 1]
         sums = np.concatenate([self._sums, ahead], axis=1)
-        levels = Levels(self.learned + self.delay_cells + tick * used, *_estimates(sums, _TICKS))
+        levels = Levels(self.learned + self.delay_cells + tick * used, *_estimates(sums))
         self._ahead = sums, levels
         return levels
 

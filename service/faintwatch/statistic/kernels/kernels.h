@@ -38,7 +38,9 @@ INLINE Vector choose(Mask mask, Vector yes, Vector no) {
 /* Memory that begins on a cache line. `*allocation` is to be freed. */
 void *scratch(size_t bytes, bool is_zeroed, void **allocation);
 
-/* Each returns false if there was no memory. */
+bool looks_sound(Matrix x, Matrix active, ptrdiff_t spacing, double most_energy);
+
+/* Each of the rest returns false if there was no memory. */
 bool overlap_save(Matrix x, Matrix response, Matrix twiddles, ptrdiff_t hop, Matrix y);
 bool band_energies(Matrix y, Matrix transform, Matrix bands, Matrix low_frames, Matrix last_sums,
                    ptrdiff_t cell_frames, float ceiling, Matrix energy);

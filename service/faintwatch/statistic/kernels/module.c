@@ -60,8 +60,12 @@ static bool require(bool fits) {
     return fits;
 }
 
-static PyObject *finish(Arrays *arrays, bool has_run) {
+static void release(Arrays *arrays) {
     while (arrays->held) PyBuffer_Release(&arrays->buffers[--arrays->held]);
+}
+
+static PyObject *finish(Arrays *arrays, bool has_run) {
+    release(arrays);
     if (has_run) return Py_NewRef(Py_None);
     return PyErr_Occurred() ? NULL : PyErr_NoMemory();
 }
@@ -70,6 +74,22 @@ static bool is_rising(Matrix values, int64_t lowest, int64_t highest) {
     for (ptrdiff_t i = 0; i < values.columns; lowest = ROW(int64_t, values, 0)[i++])
         if (ROW(int64_t, values, 0)[i] < lowest || ROW(int64_t, values, 0)[i] > highest) return false;
     return values.rows == 1;
+}
+
+static PyObject *call_looks_sound(PyObject *module, PyObject *arguments) {
+    Arrays arrays = {.held = 0};
+    PyObject **o = arrays.objects;
+    Py_ssize_t spacing;
+    double most_energy;
+    if (!PyArg_ParseTuple(arguments, "OOnd", o, o + 1, &spacing, &most_energy) || !hold(&arrays, "zi"))
+        return finish(&arrays, false);
+    Matrix x = arrays.matrices[0], active = arrays.matrices[1];
+    if (!require(x.columns > 0 && (x.rows < 2 || x.row_bytes == 4 * x.columns) && spacing > 0 &&
+                 is_rising(active, 0, x.columns / (1 + x.is_complex) - 1)))
+        return finish(&arrays, false);
+    bool is_sound = looks_sound(x, active, spacing, most_energy);
+    release(&arrays);
+    return PyBool_FromLong(is_sound);
 }
 
 static PyObject *call_overlap_save(PyObject *module, PyObject *arguments) {
@@ -168,6 +188,7 @@ static PyObject *call_variance_ratios(PyObject *module, PyObject *arguments) {
 }
 
 static PyMethodDef functions[] = {
+    {"looks_sound", call_looks_sound, METH_VARARGS, "See Screening."},
     {"overlap_save", call_overlap_save, METH_VARARGS, "See Convolver."},
     {"band_energies", call_band_energies, METH_VARARGS, "See EnergyMeter."},
     {"peak_scores", call_peak_scores, METH_VARARGS, "See scoring.peak_scores."},
