@@ -9,6 +9,7 @@ import pytest
 from hatchling.builders.wheel import WheelBuilder
 
 from faintwatch.detection.scoring import peak_scores, score
+from faintwatch.geometry.evidence import quadratic
 from faintwatch.polymat import PolyMatrix
 from faintwatch.statistic import kernels
 from faintwatch.statistic.energy import EnergyMeter
@@ -16,7 +17,7 @@ from faintwatch.statistic.layout import plan_layout
 from faintwatch.statistic.level import Levels, memory_cells
 from faintwatch.statistic.spread import follow_spread
 from faintwatch.statistic.windows import Batch, evaluations, reach_cells, sliding_means
-from tests.support import scenes
+from tests.support import outdoors, scenes
 
 ROOT = Path(__file__).parents[2]
 
@@ -86,6 +87,30 @@ def test_the_spread_is_followed_as_in_numpy(compiled, monkeypatch, swell_db):
     assert not np.allclose(actual, thresholds.spread.variance_ratio, rtol=0.1)
     monkeypatch.setattr(kernels, "compiled", None)
     np.testing.assert_allclose(actual, followed(), rtol=1e-4)
+
+
+@pytest.mark.parametrize(("count", "channels"), [(1, 1), (8, 2), (21, 7)])
+def test_quadratic_forms_equal_the_plain_sum(engine, count, channels):
+    rng = np.random.default_rng(3)
+    vectors = rng.standard_normal((5, count, 2 * channels), np.float32).view(np.complex64)
+    roots = 1e-30 * rng.standard_normal((3, 5, channels, 4 * channels)).view(complex)
+    matrices = roots @ roots.conj().swapaxes(2, 3)
+    expected = np.einsum("fam,rfmn,fan->rfa", vectors.conj(), matrices, vectors).real
+    np.testing.assert_allclose(quadratic(vectors, matrices), expected, rtol=1e-4)
+    np.testing.assert_allclose(quadratic(vectors, matrices[1]), expected[1], rtol=1e-4)
+
+
+def test_gusts_are_tracked_as_in_numpy_even_through_a_very_loud_one(compiled, monkeypatch):
+    model, x = outdoors.trained("wind"), outdoors.background("wind", 6000, 1)
+    x[3000:3200, 2] *= 1e4
+
+    def energy():
+        tracker = model.tracking_filter("gusts", model.short_time(model.active))
+        return tracker.energy(x, 0, 100, 5000 // model.layout.cell_samples)
+
+    actual = energy()
+    monkeypatch.setattr(kernels, "compiled", None)
+    np.testing.assert_allclose(actual, energy(), rtol=1e-5)
 
 
 def test_a_kernel_refuses_arrays_that_it_would_overrun_or_misread(compiled):

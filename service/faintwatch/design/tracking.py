@@ -18,6 +18,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from faintwatch.design.short_time import ShortTime
 from faintwatch.polymat.matrix import Array, hermitian
+from faintwatch.statistic import kernels
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.timing import GUST_WINDOWS, Framing
 
@@ -148,7 +149,7 @@ class TrackingFilter(ABC):
 class GustFilter(TrackingFilter):
     def __init__(self, short_time: ShortTime, framing: Framing, layout: Layout, power: float = 1.0) -> None:
         super().__init__(short_time, framing, layout, power)
-        self._shared, self._own = short_time.factors
+        self._shared, self._own = map(np.ascontiguousarray, short_time.factors)
         self._trained_gain = short_time.bands @ np.trace(np.linalg.inv(short_time.covariance), 0, 1, 2).real
         # Noise that comes and goes on one sensor seldom has the trained spectrum, so parts of the band have
         # gains of their own.
@@ -183,13 +184,27 @@ class GustFilter(TrackingFilter):
         self, z: Array, taper: Array, gains: Array, inverse: Array, is_near: bool
     ) -> tuple[Array, Array]:
         """The fixed-point iteration for the likeliest gains. One step will do from a start that `is_near`."""
+        settled_rise = 2 if is_near else 0
+        if kernels.compiled:
+            gains, inverse, bins = gains.copy(), inverse.copy(), len(z)
+            kernels.compiled.gust_gains(
+                np.ascontiguousarray(z).reshape(bins, -1),
+                taper,
+                self._shared.reshape(bins, -1),
+                self._own,
+                self._part,
+                (_LEAST_GAIN, _MOST_GAIN, settled_rise, _MOST_ROUNDS),
+                gains,
+                inverse.reshape(bins, -1),
+            )
+            return gains, inverse
         for _ in range(_MOST_ROUNDS):
             u = inverse @ z
             measured = self._pool @ (self._own * ((u.real**2 + u.imag**2) @ taper)) / taper.sum()
             step = measured / (self._pool @ (self._own * np.diagonal(inverse, 0, 1, 2).real))
             before, gains = gains, np.clip(gains * step, _LEAST_GAIN, _MOST_GAIN)
             inverse = self._invert(gains)
-            if is_near and (gains / before).max() < 2:
+            if (gains / before).max() < settled_rise:
                 break
         return gains, inverse
 

@@ -91,8 +91,10 @@ class FrontEnd:
         power = np.mean(np.abs(np.diff(x, axis=0)).astype(float) ** 2, axis=0)
         return float(np.median(power / rough_power(self.filter.model.covariance, active))) + 1e-300
 
-    def forget(self, now_cell: int, spare_cells: int) -> None:
-        cells = self.kept_cells + spare_cells + (self.filter.back_steps + 2) * self.screening.step_cells
+    def forget(self, now_cell: int, wanted_cell: int) -> None:
+        """The input from `wanted_cell` on is kept too, if that lies further back than filters need."""
+        cells = self.kept_cells + (self.filter.back_steps + 2) * self.screening.step_cells
         position = (now_cell - cells) * self._size - self.screening.railed_run_samples
+        position = min(position, wanted_cell * self._size)
         self.screening.forget(position)
         self._replay.forget(position)

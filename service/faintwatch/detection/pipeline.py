@@ -153,12 +153,13 @@ class Pipeline:
 
     def tidy(self) -> None:
         """After the last step that the input allows."""
-        front, spare = self.front, self._tracer.batch_cells + self._tracer.step_cells if self._tracer else 0
+        front = self.front
         if self._edge[0] < self._edge[1] and not self._is_ending:
             front.count(self._edge[0], min(self._edge[1], front.position), "edge")
         if self._tracer:
             self._tracer.report(front.screening.samples, self.thresholds, now=self._is_ending)
-        front.forget(self._settling.pieces[0].cell if self._settling.pieces else front.cell, spare)
+        now = self._settling.pieces[0].cell if self._settling.pieces else front.cell
+        front.forget(now, self._tracer.unreported_cell if self._tracer else now)
         if self.search:
             self.search.reference.forget(self.search.now)
 

@@ -43,6 +43,11 @@ class Tracer:
         self._dc_steps = max(1, 2 * memory_cells(layout) // self.step_cells)
         self._dc: Array | None = None
 
+    @property
+    def unreported_cell(self) -> int:
+        """The next report needs the input from this cell on."""
+        return self._scores.start
+
     def add(self, start: int, stop: int, ends: list[range], phase: int, scores: Array) -> None:
         """Record the cells from `start` to `stop`, unless they have been already.
 

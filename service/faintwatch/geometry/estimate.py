@@ -80,6 +80,11 @@ class Estimator:
         angles, step = self.waves.grid((self.typical_hz + top_hz) / 2, max(most, 200), self._frame_s / 2)
         return angles, step, self.vectors(angles)
 
+    @cached_property
+    def _grid_slowness(self) -> Array:
+        """(3, n), as a share of the largest."""
+        return np.ascontiguousarray(self.waves.slowness(self.grid[0]).T * self.waves.slowest_m_s)
+
     def vectors(self, angles: Array) -> Array:
         return self.waves.vectors(angles, self.frequencies_hz)
 
@@ -107,10 +112,10 @@ class Estimator:
         angles, step, vectors = self.grid
         weights = self._weights(evidence)
         values, chosen = weights @ evidence.power(vectors), list[int]()
-        slowness = self.waves.slowness(angles) * self.waves.slowest_m_s
+        slowness = self._grid_slowness
         while len(chosen) < peaks and values.max() > -np.inf:
             chosen.append(int(values.argmax()))
-            values[np.linalg.norm(slowness - slowness[chosen[-1]], axis=1) < 2 * step] = -np.inf
+            values[np.linalg.norm(slowness - slowness[:, chosen[-1:]], axis=0) < 2 * step] = -np.inf
         best = angles[chosen]
         for _ in range(5):
             tried = self._inside(best[:, np.newaxis] + self._spans(best, step)[:, np.newaxis] * _ZOOM)

@@ -11,23 +11,31 @@ from functools import cached_property
 import numpy as np
 
 from faintwatch.polymat.matrix import Array, hermitian
+from faintwatch.statistic import kernels
 
 # Directions that whitening has all but removed hold rounding errors, and are not counted.
 _LOADING = 1e-3
 
 
 def quadratic(vectors: Array, matrices: Array) -> Array:
-    """(n_bins, n): a^H M a, for `vectors`, (n_bins, n, M), and one Hermitian matrix in each bin."""
-    scale = np.abs(matrices).max(axis=(1, 2), keepdims=True) + 1e-300
-    # In real numbers, for which NumPy's products of such short rows are twice as fast.
-    parts = np.ascontiguousarray(vectors).view(vectors.real.dtype)
-    rows = np.ascontiguousarray((matrices / scale).swapaxes(1, 2), vectors.dtype)
-    products = parts @ np.stack([rows, 1j * rows], axis=2).view(parts.dtype).reshape(
-        len(rows), -1, parts.shape[2]
-    )
-    products *= parts
-    sums = products.reshape(-1, parts.shape[2]) @ np.ones(parts.shape[2], parts.dtype)
-    return np.asarray(sums.reshape(parts.shape[:2]) * scale[:, 0])
+    """(..., n_bins, n): a^H H a, for `vectors`, (n_bins, n, M), and Hermitian H, (..., n_bins, M, M)."""
+    forms, scale = _scaled_quadratic(vectors, matrices)
+    return np.asarray(forms * scale)
+
+
+def _scaled_quadratic(vectors: Array, matrices: Array) -> tuple[Array, Array]:
+    """The same as two factors, the first of which is in the precision of `vectors`."""
+    scale = np.abs(matrices).max(axis=(-2, -1), keepdims=True) + 1e-300
+    scaled, (bins, count, channels) = np.ascontiguousarray(matrices / scale, vectors.dtype), vectors.shape
+    if kernels.compiled and vectors.dtype == np.complex64 and count:
+        forms = np.empty((*matrices.shape[:-2], count), np.float32)
+        rows = np.ascontiguousarray(vectors).reshape(bins, -1)
+        kernels.compiled.quadratic_forms(
+            rows, scaled.reshape(-1, channels**2), channels, forms.reshape(-1, count)
+        )
+    else:
+        forms = np.vecdot(vectors, vectors @ scaled.swapaxes(-2, -1)).real
+    return forms, scale[..., 0]
 
 
 def loaded_inverse(matrices: Array) -> Array:
@@ -62,9 +70,11 @@ class Evidence:
 
     def power(self, vectors: Array) -> Array:
         """(n_bins, n): that of each steering vector, (n_bins, n, M), against the background's."""
-        gain = quadratic(vectors, self.expected)
+        (seen, gain), scale = _scaled_quadratic(vectors, np.stack([self.seen, self.expected]))
         floor = _LOADING * np.trace(self.expected, axis1=1, axis2=2).real[:, np.newaxis] / 10 + 1e-300
-        return np.asarray(quadratic(vectors, self.seen).clip(0) / np.maximum(gain, floor))
+        np.maximum(seen, 0, out=seen)
+        seen /= np.maximum(gain, (floor / scale[1]).astype(gain.dtype), out=gain)
+        return np.asarray(seen * (scale[0] / scale[1]))
 
     def over_level(self, level: float) -> "Evidence":
         """Against a background that is `level` times as strong."""

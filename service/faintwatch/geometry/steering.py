@@ -67,11 +67,16 @@ class Waves:
 
     def vectors(self, angles: Array, frequencies_hz: Array) -> Array:
         """(n_frequencies, n, M): the steering vectors, at frequencies of the samples."""
-        turns = (frequencies_hz + self.carrier_hz)[:, np.newaxis, np.newaxis] * self.leads_s(angles)
-        phases = (2 * np.pi * (turns - np.round(turns))).astype(np.float32)
+        leads_s = self.leads_s(angles)
+        turns = np.multiply.outer(frequencies_hz + self.carrier_hz, leads_s.ravel())
+        turns -= np.rint(turns)
+        phases = (
+            np.multiply(turns, 2 * np.pi, out=turns).astype(np.float32).reshape(len(turns), *leads_s.shape)
+        )
         vectors = np.empty(phases.shape, np.complex64)
         vectors.real, vectors.imag = np.cos(phases), np.sin(phases)
-        vectors *= self.signs.astype(np.float32)
+        if (self.signs != 1).any():
+            vectors *= self.signs.astype(np.float32)
         return vectors
 
     def apart(self, angles: Array, other: Array, frequency_hz: float) -> Array:

@@ -54,6 +54,7 @@ class Bearing:
         self.is_behind = is_behind
         self.whitening, self.estimator, self.until = whitening, estimator, start
         self.before = before if before and before.frames >= _LEAST_PAST_FRAMES else None
+        self._fits: dict[tuple[Evidence, Miswiring], tuple[Evidence, Fit]] = {}
         self._opening: Evidence | None = None
         self._whole: Evidence | None = None
         self._miswiring = Miswiring()
@@ -75,12 +76,21 @@ class Bearing:
             return evidence
         return evidence.over_level(float(np.median(self._miswiring.corrected(self.before).level)))
 
+    def _fitted(self, raw: Evidence) -> tuple[Evidence, Fit]:
+        """Levelled, and with its best wave. The opening and the whole are asked for more than once."""
+        if (key := (raw, self._miswiring)) not in self._fits:
+            self._fits = {
+                each: fit for each, fit in self._fits.items() if each[0] in (self._opening, self._whole)
+            }
+            evidence = self._levelled(raw)
+            self._fits[key] = evidence, self.estimator.fit(evidence)
+        return self._fits[key]
+
     def find_miswiring(self) -> Miswiring | None:
         """What the event shows to be wrong with the array, once. Its own direction then allows for that."""
         if self._whole is None or self.is_behind or any(self._miswiring):
             return None
-        evidence = self._levelled(self._whole)
-        found = check_wiring(self.estimator, evidence, self.estimator.fit(evidence))
+        found = check_wiring(self.estimator, *self._fitted(self._whole))
         self._miswiring = found or self._miswiring
         return found
 
@@ -94,10 +104,10 @@ class Bearing:
         )
 
     def _direction(self, raw: Evidence, ignored: Sequence[Sector]) -> Direction:
-        estimator, evidence = self.estimator, self._levelled(raw)
+        estimator = self.estimator
         if self.is_behind and self.before:
-            return estimator.direction(evidence.against(self._levelled(self.before)))
-        fit = estimator.fit(evidence)
+            return estimator.direction(self._levelled(raw).against(self._levelled(self.before)))
+        evidence, fit = self._fitted(raw)
         # The strongest wave may be one that was there before the event began.
         if self.before:
             before = self._levelled(self.before)

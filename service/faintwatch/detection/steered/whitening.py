@@ -81,7 +81,8 @@ class Whitening(ABC):
     def _beams(self, start: int, stop: int, conjugates: Array, weights: Array) -> Array:
         scales = np.sqrt(weights).astype(np.float32)[:, np.newaxis]
         beams = conjugates @ np.ascontiguousarray(self.frames(start, stop) * scales)
-        return np.asarray(np.square(beams.real) + np.square(beams.imag))
+        squares = np.square(parts := beams.view(beams.real.dtype), out=parts)
+        return np.asarray(squares[:, :, ::2] + squares[:, :, 1::2])
 
 
 class FixedWhitening(Whitening):
@@ -175,5 +176,7 @@ class TrackedWhitening(Whitening):
 
     def beam_powers(self, start: int, stop: int, vectors: Array, weights: Array) -> Array:
         inverses, index = self._refreshes(start, stop)
-        gains = np.stack([quadratic(vectors, inverse) for inverse in inverses], 2, dtype=np.float32)
-        return np.asarray(self._beams(start, stop, vectors.conj(), weights) / gains.clip(1e-30)[:, :, index])
+        gains = np.maximum(quadratic(vectors, inverses), 1e-30, dtype=np.float32).transpose(1, 2, 0)
+        powers = self._beams(start, stop, vectors.conj(), weights)
+        powers /= gains.take(index, axis=2)
+        return powers

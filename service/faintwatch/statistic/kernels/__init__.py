@@ -1,5 +1,4 @@
-"""The inner loops of a stream on which nothing happens, in C: screening, the filter, band energies, the
-sliding-window tests and the measurement of their spread.
+"""The detector's inner loops in C, one to a file. Each file names the NumPy code that it stands in for.
 
 They are compiled when Faintwatch is installed (see `hatch_build.py`). Where there was no compiler, `compiled`
 is None, and each caller does the same work in NumPy. The tests compare the two.

@@ -35,6 +35,30 @@ INLINE Vector choose(Mask mask, Vector yes, Vector no) {
     return (Vector)((mask & (Mask)yes) | (~mask & (Mask)no));
 }
 
+#ifdef __clang__
+#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
+#else
+#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (Mask){__VA_ARGS__})
+#endif
+
+/* Transposes an 8 by 8 tile, by exchanging single values, then pairs, then halves. */
+INLINE void transpose(Vector *v) {
+    Vector t[WIDTH], u[WIDTH];
+    for (int i = 0; i < WIDTH; i += 2) {
+        t[i] = SHUFFLE(v[i], v[i + 1], 0, 8, 1, 9, 4, 12, 5, 13);
+        t[i + 1] = SHUFFLE(v[i], v[i + 1], 2, 10, 3, 11, 6, 14, 7, 15);
+    }
+    for (int i = 0; i < 4; i++) {
+        int from = i / 2 * 4 + i % 2;
+        u[2 * i] = SHUFFLE(t[from], t[from + 2], 0, 1, 8, 9, 4, 5, 12, 13);
+        u[2 * i + 1] = SHUFFLE(t[from], t[from + 2], 2, 3, 10, 11, 6, 7, 14, 15);
+    }
+    for (int i = 0; i < 4; i++) {
+        v[i] = SHUFFLE(u[i], u[i + 4], 0, 1, 2, 3, 8, 9, 10, 11);
+        v[i + 4] = SHUFFLE(u[i], u[i + 4], 4, 5, 6, 7, 12, 13, 14, 15);
+    }
+}
+
 /* Memory that begins on a cache line. `*allocation` is to be freed. */
 void *scratch(size_t bytes, bool is_zeroed, void **allocation);
 
@@ -66,3 +90,13 @@ typedef struct {
 
 bool variance_ratios(Matrix values, Matrix own_shape, Matrix other_shape, Matrix expected, Fit fit,
                      Matrix ratios);
+
+bool quadratic_forms(Matrix vectors, Matrix matrices, ptrdiff_t channels, Matrix forms);
+
+typedef struct {
+    double least_gain, most_gain, settled_rise;
+    int rounds;
+} GustLimits;
+
+bool gust_gains(Matrix frames, Matrix taper, Matrix shared, Matrix own, Matrix parts, GustLimits limits,
+                Matrix gains, Matrix inverses);

@@ -26,13 +26,14 @@ static bool has_type(const Py_buffer *buffer, char type) {
     const char *format = buffer->format;
     switch (type) {
         case 'z': return !strcmp(format, "Zf") || !strcmp(format, "f");
+        case 'c': return !strcmp(format, "Zd");
         case 'i': return buffer->itemsize == 8 && (!strcmp(format, "l") || !strcmp(format, "q"));
         default: return format[0] == type && !format[1];
     }
 }
 
-/* `types` has a letter for each array: f is float32, z that or complex64, d float64 and i int64. Capitals are
- * for arrays that are written to. */
+/* `types` has a letter for each array: f is float32, z that or complex64, d float64, c complex128 and i
+ * int64. Capitals are for arrays that are written to. */
 static bool hold(Arrays *arrays, const char *types) {
     for (int i = 0; types[i]; i++) {
         Py_buffer *buffer = &arrays->buffers[i];
@@ -187,12 +188,46 @@ static PyObject *call_variance_ratios(PyObject *module, PyObject *arguments) {
     return finish(&arrays, require(fits) && variance_ratios(m[0], m[1], m[2], m[3], fit, m[4]));
 }
 
+static PyObject *call_quadratic_forms(PyObject *module, PyObject *arguments) {
+    Arrays arrays = {.held = 0};
+    PyObject **o = arrays.objects;
+    Py_ssize_t channels;
+    if (!PyArg_ParseTuple(arguments, "OOnO", o, o + 1, &channels, o + 2) || !hold(&arrays, "zzF"))
+        return finish(&arrays, false);
+    Matrix vectors = arrays.matrices[0], matrices = arrays.matrices[1], forms = arrays.matrices[2];
+    bool fits = require(channels > 0 && vectors.rows > 0 && vectors.columns == 2 * channels * forms.columns &&
+                        matrices.columns == 2 * channels * channels && matrices.rows % vectors.rows == 0 &&
+                        forms.rows == matrices.rows);
+    return finish(&arrays, fits && quadratic_forms(vectors, matrices, channels, forms));
+}
+
+static PyObject *call_gust_gains(PyObject *module, PyObject *arguments) {
+    Arrays arrays = {.held = 0};
+    PyObject **o = arrays.objects;
+    GustLimits limits;
+    if (!PyArg_ParseTuple(arguments, "OOOOO(dddi)OO", o, o + 1, o + 2, o + 3, o + 4, &limits.least_gain,
+                          &limits.most_gain, &limits.settled_rise, &limits.rounds, o + 5, o + 6) ||
+        !hold(&arrays, "cdcdiDC"))
+        return finish(&arrays, false);
+    Matrix *m = arrays.matrices, frames = m[0], taper = m[1], shared = m[2], own = m[3], parts = m[4];
+    Matrix gains = m[5], inverses = m[6];
+    ptrdiff_t bins = own.rows, channels = own.columns;
+    bool fits =
+        require(taper.rows == 1 && frames.rows == bins && frames.columns == 2 * channels * taper.columns &&
+                shared.rows == bins && shared.columns == 2 * channels * channels && parts.columns == bins &&
+                is_rising(parts, 0, gains.rows - 1) && gains.columns == channels && inverses.rows == bins &&
+                inverses.columns == shared.columns);
+    return finish(&arrays, fits && gust_gains(frames, taper, shared, own, parts, limits, gains, inverses));
+}
+
 static PyMethodDef functions[] = {
     {"looks_sound", call_looks_sound, METH_VARARGS, "See Screening."},
     {"overlap_save", call_overlap_save, METH_VARARGS, "See Convolver."},
     {"band_energies", call_band_energies, METH_VARARGS, "See EnergyMeter."},
     {"peak_scores", call_peak_scores, METH_VARARGS, "See scoring.peak_scores."},
     {"variance_ratios", call_variance_ratios, METH_VARARGS, "See spread._variance_ratio."},
+    {"quadratic_forms", call_quadratic_forms, METH_VARARGS, "See evidence.quadratic."},
+    {"gust_gains", call_gust_gains, METH_VARARGS, "See GustFilter._fit."},
     {NULL},
 };
 

@@ -1,4 +1,4 @@
-/* A multichannel FIR filter by overlap-save.
+/* `Convolver`: a multichannel FIR filter by overlap-save.
  *
  * Eight blocks are transformed at once, one in each element of a vector, so no butterfly needs a shuffle.
  * The forward transform (decimation in frequency) leaves its bins in bit-reversed order and the inverse
@@ -93,30 +93,6 @@ INLINE void mix_bin(const Complex *inputs, ptrdiff_t channels, const float *gain
     if (count == 3) mix(inputs, channels, gains, sign, outputs, pitch, 3);
     if (count == 2) mix(inputs, channels, gains, sign, outputs, pitch, 2);
     if (count == 1) mix(inputs, channels, gains, sign, outputs, pitch, 1);
-}
-
-#ifdef __clang__
-#define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
-#else
-#define SHUFFLE(a, b, ...) __builtin_shuffle(a, b, (Mask){__VA_ARGS__})
-#endif
-
-/* Transposes an 8 by 8 tile, by exchanging single values, then pairs, then halves. */
-INLINE void transpose(Vector *v) {
-    Vector t[WIDTH], u[WIDTH];
-    for (int i = 0; i < WIDTH; i += 2) {
-        t[i] = SHUFFLE(v[i], v[i + 1], 0, 8, 1, 9, 4, 12, 5, 13);
-        t[i + 1] = SHUFFLE(v[i], v[i + 1], 2, 10, 3, 11, 6, 14, 7, 15);
-    }
-    for (int i = 0; i < 4; i++) {
-        int from = i / 2 * 4 + i % 2;
-        u[2 * i] = SHUFFLE(t[from], t[from + 2], 0, 1, 8, 9, 4, 5, 12, 13);
-        u[2 * i + 1] = SHUFFLE(t[from], t[from + 2], 2, 3, 10, 11, 6, 7, 14, 15);
-    }
-    for (int i = 0; i < 4; i++) {
-        v[i] = SHUFFLE(u[i], u[i + 4], 0, 1, 2, 3, 8, 9, 10, 11);
-        v[i + 4] = SHUFFLE(u[i], u[i + 4], 4, 5, 6, 7, 12, 13, 14, 15);
-    }
 }
 
 /* The blocks of x that begin at the rows `starts`, into `planes`, at the `places` of a block's values. */
