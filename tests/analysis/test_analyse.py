@@ -12,8 +12,9 @@ from numpy.testing import assert_array_equal
 import faintwatch
 from faintwatch import InputError
 from tests.support.commands import run
-from tests.support.recordings import write_wav
+from tests.support.recordings import obspy, write_wav
 from tests.support.traffic import RATE_HZ, TRAINING, TRAINING_FLAGS, scene, scene_model, spans
+from tests.support.yard import GATE_DEG, POSITIONS_M, yard
 
 X = scene(4, [2.5, 3.2])
 BEGAN = datetime(2024, 3, 5, 10, tzinfo=UTC)
@@ -96,6 +97,54 @@ def test_refusals_name_the_keyword(source, options, message):
         faintwatch.analyse(
             source, **{key: each() if callable(each) else each for key, each in options.items()}
         )
+
+
+def placed_stream(header):
+    """The yard, on the equator, where a degree of longitude is 111,319 m and one of latitude 110,574 m."""
+    x, stream = yard(4, {3.2: GATE_DEG}), obspy.Stream()
+    for number, (east_m, north_m) in enumerate(POSITIONS_M):
+        stats = {"station": f"S{number}", "sampling_rate": RATE_HZ, "starttime": obspy.UTCDateTime(BEGAN)}
+        stream += obspy.Trace(x[:, number].copy(), stats | header(north_m / 110_574, east_m / 111_319))
+    return stream
+
+
+def as_coordinates(latitude, longitude):
+    return {"coordinates": {"latitude": latitude, "longitude": longitude, "elevation": 120.0}}
+
+
+def as_sac(latitude, longitude):
+    return {"sac": {"stla": latitude, "stlo": longitude}}
+
+
+@pytest.mark.parametrize("way", ["coordinates", "sac", "read", "files"])
+def test_the_positions_in_a_stream_or_its_sac_files_give_directions(way, tmp_path):
+    source = placed_stream(as_sac if way in ("sac", "files") else as_coordinates).reverse()
+    if way == "read":
+        source = faintwatch.read(source, channels="S5,S0,S1,S2,S3,S4")
+    elif way == "files":
+        source.write(str(tmp_path / "yard.sac"), "SAC")
+        source = tmp_path
+    (event,) = faintwatch.analyse(source, train=(0, 3), speed_m_s=343, **TRAINING).events
+    assert event.azimuth_deg == pytest.approx(GATE_DEG, abs=5)
+
+
+@pytest.mark.parametrize(
+    ("first", "others", "note", "has_positions"),
+    [
+        (None, {}, "there is none for .S0..", False),
+        ({"x": 0.1, "y": 0.2}, {}, "for x and y, give positions_m", False),
+        ({"latitude": "north", "longitude": 0}, {}, "no valid latitude", False),
+        ({"latitude": 0, "longitude": 0, "elevation": 1.2}, {"elevation": 1.3}, "taken as metres", True),
+    ],
+)
+def test_a_streams_doubtful_positions_get_a_note(first, others, note, has_positions):
+    stream = placed_stream(as_coordinates)
+    for trace in stream:
+        trace.stats.coordinates.update(others)
+    stream[0].stats.coordinates = first
+    recording = faintwatch.read(stream)
+    assert note in " ".join(recording.notes)
+    assert (recording.coordinates is not None) == has_positions
 
 
 def test_an_array_needs_neither_pandas_nor_obspy():

@@ -35,7 +35,7 @@ def geometry_options(recording: Recording, settings: Settings, observer: Observe
             if options:
                 raise
             observer.note(
-                f"The files' own positions are not used: {str(error).replace('a speed', '--speed')}."
+                f"The input's own positions are not used: {str(error).replace('a speed', '--speed')}."
             )
     if "positions_m" in options and recording.is_complex and recording.carrier_hz:
         options.setdefault("carrier_hz", recording.carrier_hz)

@@ -64,6 +64,10 @@ def assemble(parts: Sequence[Part], request: Request, found: Survey) -> Stored:
         for _, channel in pairs
     }
     coordinates = tuple(filter(None, map(located.get, range(channels))))
+    if 0 < len(coordinates) < len(located):
+        lacking = [channel for channel, place in sorted(located.items()) if place is None]
+        labels = [picked_names[channel] if picked_names else channel + 1 for channel in lacking]
+        found.note(f"the input's own positions are not used, as there is none for {listing(labels)}")
     return Stored(
         rate_hz=rate_hz,
         channels=channels,

@@ -26,7 +26,7 @@ class _Rows:
 
 def survey_memory(source: object, found: Survey) -> list[Part]:
     if traces := _traces(source):
-        parts = seismic.parts_of(traces, Path("the Stream"))
+        parts = seismic.parts_of(traces, Path("the Stream"), found)
     elif is_dataframe(source):
         parts = [_from_dataframe(source, found)]
     else:

@@ -1,5 +1,6 @@
 """ObsPy's traces: from a `Stream`, or from a file in any format that ObsPy knows, if it is installed."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Iterable
@@ -14,6 +15,7 @@ from faintwatch.errors import InputError
 from faintwatch.recordings.formats.libraries import blaming, import_extra
 from faintwatch.recordings.formats.mseed import with_markers_missing
 from faintwatch.recordings.formats.raw import spool
+from faintwatch.recordings.formats.sac import coordinates_of
 from faintwatch.recordings.parts import Count, Part, Samples, Start, Survey
 
 _MARKS = {
@@ -42,6 +44,7 @@ _SUFFIXES = (
 )
 # A pickle runs code when it is read, and the others are read here without ObsPy.
 _NEVER = ("PICKLE", "MSEED", "SAC", "WAV")
+_HIGHEST_LAND_KM = 9
 
 
 def is_likely(path: Path, head: bytes) -> bool:
@@ -82,7 +85,7 @@ def survey(path: Path, found: Survey) -> list[Part]:
             )
     return [
         replace(part, read=spool([part.read(0, part.n_samples)], 1, part.dtype)[0])
-        for part in parts_of(traces, path)
+        for part in parts_of(traces, path, found)
     ]
 
 
@@ -94,14 +97,14 @@ class _Samples:
         return with_markers_missing(self.values[start:stop])[:, None]
 
 
-def parts_of(traces: Iterable[Any], path: Path) -> list[Part]:
+def parts_of(traces: Iterable[Any], path: Path, found: Survey) -> list[Part]:
     """A part for each stretch that is not masked. Traces with no codes are channels in their order."""
     traces = [trace for trace in traces if len(trace.data) and trace.data.dtype.kind in "iuf"]
     # ObsPy starts a trace that has no time in 1970.
     is_undated = any(trace.stats.starttime.ns == 0 for trace in traces)
     seen: Counter[int] = Counter()
     parts = []
-    for trace in traces:
+    for trace, coordinates in zip(traces, _coordinates(traces, path, found), strict=True):
         stats, name = trace.stats, trace.id
         if not 1e-9 < stats.sampling_rate < 1e12:
             raise InputError(f"{path}: {name} has a sample rate of {stats.sampling_rate:g} Hz")
@@ -114,8 +117,40 @@ def parts_of(traces: Iterable[Any], path: Path) -> list[Part]:
             time_ns = start_ns + round(stretch.start * 1e9 / stats.sampling_rate)
             read, n_samples = _Samples(values.data[stretch]), int(stretch.stop - stretch.start)
             part = Part(path, n_samples, 1, np.dtype(np.float64), read, stats.sampling_rate, (name,), name)
+            part = replace(part, coordinates=coordinates)
             if is_undated:
                 parts.append(replace(part, count=Count(time_ns * stats.sampling_rate / 1e9)))
             else:
                 parts.append(replace(part, start=Start(time_ns)))
     return parts
+
+
+def _coordinates(traces: list[Any], path: Path, found: Survey) -> list[tuple[float, float, float] | None]:
+    """Each trace's latitude, longitude and elevation: from `stats.coordinates`, or else its SAC headers."""
+    places, doubtful_heights = [], set()
+    for trace in traces:
+        given, sac = (trace.stats.get(key) or {} for key in ("coordinates", "sac"))
+        place = _place(given, "latitude", "longitude", "elevation")
+        if place is None and given:
+            found.note(
+                f"{path} has stats.coordinates with no valid latitude and longitude, which are not used; "
+                "for x and y, give positions_m"
+            )
+        # An Inventory's coordinates have a depth too, and are known to be in metres.
+        if place is not None and "local_depth" not in given:
+            doubtful_heights.add(place[2])
+        places.append(place or _place(sac, "stla", "stlo", "stel"))
+    # ObsPy's array_processing wants kilometres. To take those for metres only flattens the array, whereas
+    # the opposite mistake would stand it on end.
+    if len(doubtful_heights) > 1 and max(map(abs, doubtful_heights)) < _HIGHEST_LAND_KM:
+        found.note(
+            "the elevations in stats.coordinates are taken as metres; if they are km, multiply by 1000"
+        )
+    return places
+
+
+def _place(header: Any, *keys: str) -> tuple[float, float, float] | None:
+    try:
+        return coordinates_of(*(math.nan if header.get(key) is None else float(header[key]) for key in keys))
+    except (AttributeError, TypeError, ValueError):
+        return None
