@@ -79,7 +79,7 @@ Windows = Annotated[
     Option(
         "--window",
         metavar="T",
-        help="An event duration to look for, as in 20ms. Repeat it for several. [default: a bank]",
+        help="An event duration to look for, as in 20ms. Repeat it for several. [default: up to five]",
     ),
 ]
 FalseAlarms = Annotated[

@@ -130,7 +130,7 @@ def test_a_phone_pinches_to_zoom(browser, dashboard, tone):
 def test_keys_step_through_events_with_their_directions_and_rarity(browser, dashboard, tone, status):
     status("a", positions_m=[[0, 0, 0], [40, 0, 0], [0, 90, 0]])
     tone(chance_per_hour=1e-30, direction_note="no plane wave fits")
-    tone(chance_per_hour=1 / 72, azimuth_deg=90.2, azimuth_error_deg=3.5, speed_m_s=15500)
+    tone(chance_per_hour=1 / 72, azimuth_deg=90.2, azimuth_error_deg=4.2, speed_m_s=15500)
     with opened(browser, dashboard) as page:
         direction, chance = page.locator("#event-direction"), page.locator("#event-chance")
         expect(direction).to_have_text("From 90° ± 4° (E), crossing the array at 15.5 km/s.")

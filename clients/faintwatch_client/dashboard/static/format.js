@@ -50,7 +50,7 @@ const POINTS = ["N", "NE", "E", "SE", "S", "SW", "W", "NW"];
 export const degrees = (azimuth) => `${Math.round(azimuth) % 360}°`;
 
 export function bearing({ azimuth_deg: azimuth, azimuth_error_deg: error }) {
-  const spread = error == null ? "" : ` ± ${Math.ceil(error)}°`;
+  const spread = error == null ? "" : ` ± ${Math.max(Math.round(error), 1)}°`;
   return `${degrees(azimuth)}${spread} (${POINTS[Math.round(azimuth / 45) % 8]})`;
 }
 

@@ -196,7 +196,7 @@ def _report(message: Message, referee: Referee) -> None:
 def _direction(event: Message) -> str:
     if event["azimuth_deg"] is None:
         return ""
-    return f", from {event['azimuth_deg']:.0f}° ± {math.ceil(event['azimuth_error_deg'])}°"
+    return f", from {event['azimuth_deg']:.0f}° ± {max(event['azimuth_error_deg'], 1):.0f}°"
 
 
 def _show_missed(bursts: list[Burst]) -> None:
