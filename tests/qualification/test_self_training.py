@@ -32,18 +32,6 @@ def server(tmp_path_factory):
         yield server
 
 
-@pytest.fixture
-def sender(server):
-    with Sender(server.frames) as sender:
-        yield sender
-
-
-@pytest.fixture
-def listener(server):
-    with Listener(server.events) as listener:
-        yield listener
-
-
 def test_the_valve_gives_the_same_events_live_as_from_its_file(data, capsys):
     """Without adaptation, since the server takes up a refit when it is ready, and `scan` at once."""
     path = data / "factory" / "valve_normal.wav"

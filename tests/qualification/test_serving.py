@@ -21,8 +21,6 @@ from faintwatch_client.control import ControlError
 from tests.support.server import Server
 from tests.support.traffic import (
     RATE_HZ,
-    Listener,
-    Sender,
     header,
     live_sender,
     looped_scene,
@@ -56,18 +54,6 @@ def server(tmp_path_factory):
     """
     with Server("--workers=2", state=folder / "state", settings=settings) as server:
         yield server
-
-
-@pytest.fixture
-def sender(server):
-    with Sender(server.frames) as sender:
-        yield sender
-
-
-@pytest.fixture
-def listener(server):
-    with Listener(server.events) as listener:
-        yield listener
 
 
 @pytest.fixture(scope="module")

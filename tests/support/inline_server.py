@@ -46,12 +46,12 @@ class InlineExecutor:
 
 
 class InlineChild:
-    """It is its own channel. Messages are pickled on their way, so that the two ends share nothing."""
+    """It is its own link. Messages are pickled on their way, so that the two ends share nothing."""
 
     pid = 0
 
     def __init__(self, *_, **__):
-        self.channel = self
+        self.link = self
         self.inbox, self.outbox = deque(), deque()
         self.is_dead = self.is_frozen = False
         self._stalls = 0

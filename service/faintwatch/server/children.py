@@ -15,7 +15,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from faintwatch.server.channel import Channel
+from faintwatch.server.child_link import ChildLink
 
 _ONE_THREAD = dict.fromkeys(
     ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
@@ -38,7 +38,7 @@ class Child:
                 env=os.environ | _ONE_THREAD,
                 process_group=0,  # Ctrl-C is for the parent, which then stops its children in good order.
             )
-            self.channel = Channel(socket.socket(fileno=ours.detach()))
+            self.link = ChildLink(socket.socket(fileno=ours.detach()))
         self.pid = self._process.pid
         self._used_ticks: int | None = None
         self._idle_checks = 0
@@ -60,7 +60,7 @@ class Child:
         """End the child if it still runs, and say how it ended."""
         self._process.kill()
         status = self._process.wait()
-        self.channel.close()
+        self.link.close()
         if self._process.stdin is not None:
             self._process.stdin.close()
         return f"signal {-status}" if status < 0 else f"exit status {status}"

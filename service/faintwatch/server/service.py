@@ -131,8 +131,8 @@ class Service:
     def turn(self) -> None:
         """Wait briefly for anything to do, and do it."""
         reader, supervisor, fits = self._reader, self._supervisor, self._fits
-        children = [(w.child.channel, partial(supervisor.read, w)) for w in supervisor.workers if w.child]
-        children += [(fitter.child.channel, partial(fits.read, fitter)) for fitter in fits.fitters]
+        children = [(w.child.link, partial(supervisor.read, w)) for w in supervisor.workers if w.child]
+        children += [(fitter.child.link, partial(fits.read, fitter)) for fitter in fits.fitters]
         handlers: dict[Any, Callable[[], object]] = {channel.fileno(): read for channel, read in children}
         writing = {channel.fileno() for channel, _ in children if channel.has_unsent}
         handlers |= self._always

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from faintwatch.recordings.formats.table.clock import Clock
 from faintwatch.recordings.formats.table.columns import numeric_time
+from faintwatch.recordings.formats.table.sample_times import SampleTimes
 from faintwatch.recordings.parts import Count, Part, Samples, Start, Survey
 
 _STEP_SAMPLES = 1 << 18
@@ -16,7 +16,7 @@ def with_elapsed_times(part: Part, label: str, read: Callable[[int, int], Sample
     """The part with the gaps, and the rate and start that it lacked, which a column of times implies."""
     head = read(0, min(part.n_samples, 1000))[:, 0].real
     column = numeric_time(0, label, "", head.astype(float).tolist())
-    clock = Clock(part.path, unit_of_rows="row")
+    clock = SampleTimes(part.path, unit_of_rows="row")
     for start in range(0, part.n_samples, _STEP_SAMPLES):
         times = read(start, min(start + _STEP_SAMPLES, part.n_samples))[:, 0].real
         clock.add((times - head[0]).astype(np.float64), range(start + 1, start + len(times) + 1))

@@ -68,7 +68,7 @@ class FitQueue:
         if fitter not in self.fitters:
             return
         try:
-            outcomes = fitter.child.channel.exchange()
+            outcomes = fitter.child.link.exchange()
         except EOFError:
             self._lose(fitter, "died", "died")
             return
@@ -109,9 +109,9 @@ class FitQueue:
                 return
         fitter.job, fitter.since = job, time.monotonic()
         job.attempts += 1
-        fitter.child.channel.send(len(job.buffers))
+        fitter.child.link.send(len(job.buffers))
         for part in (memoryview(job.pickled_task), *job.buffers):
-            fitter.child.channel.send_bytes(part)
+            fitter.child.link.send_bytes(part)
 
     def _lose(self, fitter: Fitter, label: str, what_happened: str) -> None:
         problem = f"the fitting process {what_happened}, and ended with {self._dismiss(fitter)}"

@@ -31,7 +31,7 @@ class Override(_Record):
     """What the settings gave at the time, or None if they left it to the default."""
 
 
-class Sensors(_Record):
+class ChannelSet(_Record):
     """The channels that a model or a signature is for."""
 
     rate_hz: float
@@ -40,7 +40,7 @@ class Sensors(_Record):
     """Their places in a frame."""
     names: tuple[str, ...] | None
 
-    def rows_for(self, other: "Sensors") -> list[int] | None:
+    def rows_for(self, other: "ChannelSet") -> list[int] | None:
         """Where each of `other`'s channels is among these, or None if they are not all here."""
         if self.is_complex != other.is_complex or not np.isclose(self.rate_hz, other.rate_hz, 2e-4, 0):
             return None
@@ -52,14 +52,14 @@ class Sensors(_Record):
 class StoredSignature(_Record):
     name: str
     ignore: bool
-    sensors: Sensors
+    sensors: ChannelSet
     taps: Annotated[int, Field(ge=1)]
     first_lag: int
     path: bytes
     """(n_lags, n_channels) in little-endian double precision, complex if the sensors are."""
 
     @classmethod
-    def of(cls, signature: Signature, sensors: Sensors) -> Self:
+    def of(cls, signature: Signature, sensors: ChannelSet) -> Self:
         return cls(
             name=signature.name,
             ignore=signature.ignore,
@@ -69,7 +69,7 @@ class StoredSignature(_Record):
             path=signature.path.coefficients.astype(_dtype(sensors)).tobytes(),
         )
 
-    def for_sensors(self, sensors: Sensors) -> Signature | None:
+    def for_sensors(self, sensors: ChannelSet) -> Signature | None:
         """None if it was learned without some of them, as nothing says how they hear it."""
         if (rows := self.sensors.rows_for(sensors)) is None:
             return None
@@ -187,5 +187,5 @@ def _given(settings: StreamSettings, name: str) -> float | None:
     return getattr(settings, name) if name in settings.model_fields_set else None
 
 
-def _dtype(sensors: Sensors) -> str:
+def _dtype(sensors: ChannelSet) -> str:
     return "<c16" if sensors.is_complex else "<f8"

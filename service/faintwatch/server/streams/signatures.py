@@ -18,7 +18,7 @@ from faintwatch.errors import InputError
 from faintwatch.server.fitting.jobs import FitJob, FitOutcome
 from faintwatch.server.fitting.signature_tasks import LearningTask, SignaturesTask
 from faintwatch.server.ingest.matching import Selection
-from faintwatch.server.storage.adjustments import Sensors, StoredSignature
+from faintwatch.server.storage.adjustments import ChannelSet, StoredSignature
 from faintwatch.server.storage.models import KeptModel
 from faintwatch.server.streams.context import StreamContext
 from faintwatch.server.streams.detection import Detection
@@ -160,9 +160,9 @@ class Signatures:
         self._context.publisher.notice(self._name, Note("signatures", message))
 
 
-def _sensors(selection: Selection) -> Sensors:
+def _sensors(selection: Selection) -> ChannelSet:
     _, rate_hz, is_complex, names = selection.format
-    return Sensors(rate_hz=rate_hz, is_complex=is_complex, columns=selection.first_columns, names=names)
+    return ChannelSet(rate_hz=rate_hz, is_complex=is_complex, columns=selection.first_columns, names=names)
 
 
 def _same(wanted: Sequence[Signature], present: Sequence[Signature]) -> bool:

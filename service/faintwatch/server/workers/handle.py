@@ -65,7 +65,7 @@ class WorkerHandle:
                     self.heard = time.monotonic()
                 self._slot = (self._slot + 1) % SLOTS
                 self.rounds_out += 1
-                self.child.channel.send(work)
+                self.child.link.send(work)
 
     def _next_round(self) -> Round:
         work: Round = [(key, ["close"]) for key in self.to_close]

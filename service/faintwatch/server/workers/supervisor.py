@@ -84,7 +84,7 @@ class Supervisor:
         if worker.child is None:
             return
         try:
-            replies = worker.child.channel.exchange()
+            replies = worker.child.link.exchange()
         except EOFError:
             self._bury(worker, "died")
             return
@@ -114,14 +114,14 @@ class Supervisor:
         deadline = time.monotonic() + patience_s
         running = [(worker, worker.child) for worker in self.workers if worker.child]
         for _, child in running:
-            child.channel.send(None)
+            child.link.send(None)
         for worker, child in running:
             with contextlib.suppress(EOFError):
                 while worker.ready and (left_s := deadline - time.monotonic()) > 0:
                     poller = select.poll()
-                    poller.register(child.channel, select.POLLIN | select.POLLOUT * child.channel.has_unsent)
+                    poller.register(child.link, select.POLLIN | select.POLLOUT * child.link.has_unsent)
                     poller.poll(1000 * left_s)
-                    for reply in child.channel.exchange():
+                    for reply in child.link.exchange():
                         assert isinstance(reply, Reply)
                         self._take(worker, reply)
             child.kill()

@@ -14,11 +14,11 @@ from faintwatch.columns import is_named_as_time
 from faintwatch.errors import InputError
 from faintwatch.recordings.channels import listing
 from faintwatch.recordings.formats.raw import spool
-from faintwatch.recordings.formats.table.clock import Clock
 from faintwatch.recordings.formats.table.columns import Columns, TimeColumn, find_columns
 from faintwatch.recordings.formats.table.layout import TableLayout, find_layout
 from faintwatch.recordings.formats.table.moments import Moments, is_moment
 from faintwatch.recordings.formats.table.numbers import is_comment, is_missing, is_number
+from faintwatch.recordings.formats.table.sample_times import SampleTimes
 from faintwatch.recordings.formats.table.text import Row, lines, rows
 from faintwatch.recordings.parts import Count, Part, Start, Survey
 
@@ -150,7 +150,7 @@ def survey(path: Path, found: Survey) -> list[Part]:
             found.note(fault)
             found.why_no_rate = fault if is_named_as_time(label) else found.why_no_rate
 
-    body, clock = _Body(path, layout, columns, found), Clock(path)
+    body, clock = _Body(path, layout, columns, found), SampleTimes(path)
 
     def blocks() -> Iterator[NDArray[np.float64]]:
         remaining = iter(body)
@@ -167,7 +167,7 @@ def survey(path: Path, found: Survey) -> list[Part]:
     return [_with_times(part, columns.time, body, clock, found) if columns.time else part]
 
 
-def _with_times(part: Part, time: TimeColumn, body: _Body, clock: Clock, found: Survey) -> Part:
+def _with_times(part: Part, time: TimeColumn, body: _Body, clock: SampleTimes, found: Survey) -> Part:
     if clock.repeats:
         found.note(f"{part.path}: {clock.repeats} rows repeat the time of the row before, and are kept")
     part = replace(part, gaps=clock.gaps())

@@ -17,7 +17,7 @@ _NEIGHBOURS = 16
 _LONG_STEP = 1.6
 
 
-class Clock:
+class SampleTimes:
     """Takes the times in pieces, so that its memory does not grow with the table."""
 
     def __init__(self, path: Path, unit_of_rows: str = "line") -> None:

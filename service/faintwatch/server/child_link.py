@@ -14,7 +14,7 @@ _READ_BYTES = 2**18
 _JOINED_BYTES = 2**16
 
 
-class Channel:
+class ChildLink:
     def __init__(self, end: socket.socket) -> None:
         end.setblocking(False)
         self._socket = end
