@@ -13,6 +13,7 @@ from faintwatch.geometry.evidence import quadratic
 from faintwatch.polymat import PolyMatrix
 from faintwatch.statistic import kernels
 from faintwatch.statistic.energy import EnergyMeter
+from faintwatch.statistic.inverses import invert_positive
 from faintwatch.statistic.layout import plan_layout
 from faintwatch.statistic.level import Levels, memory_cells
 from faintwatch.statistic.spread import follow_spread
@@ -93,11 +94,19 @@ def test_the_spread_is_followed_as_in_numpy(compiled, monkeypatch, swell_db):
 def test_quadratic_forms_equal_the_plain_sum(engine, count, channels):
     rng = np.random.default_rng(3)
     vectors = rng.standard_normal((5, count, 2 * channels), np.float32).view(np.complex64)
-    roots = 1e-30 * rng.standard_normal((3, 5, channels, 4 * channels)).view(complex)
+    roots = 1e-30 * rng.standard_normal((13, 5, channels, 4 * channels)).view(complex)
     matrices = roots @ roots.conj().swapaxes(2, 3)
     expected = np.einsum("fam,rfmn,fan->rfa", vectors.conj(), matrices, vectors).real
     np.testing.assert_allclose(quadratic(vectors, matrices), expected, rtol=1e-4)
     np.testing.assert_allclose(quadratic(vectors, matrices[1]), expected[1], rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (5, 2, 2), (3, 6, 9, 9)])
+def test_positive_matrices_times_their_inverses_give_the_identity(engine, shape):
+    roots = 1e-20 * np.random.default_rng(4).standard_normal((*shape[:-1], 4 * shape[-1])).view(complex)
+    matrices = roots @ roots.conj().swapaxes(-2, -1)
+    identity = np.broadcast_to(np.eye(shape[-1]), shape)
+    np.testing.assert_allclose(matrices @ invert_positive(matrices.copy()), identity, atol=1e-10)
 
 
 def test_gusts_are_tracked_as_in_numpy_even_through_a_very_loud_one(compiled, monkeypatch):

@@ -11,6 +11,7 @@ from which nothing common to the sensors has been taken.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Literal
 
 import numpy as np
@@ -19,6 +20,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from faintwatch.design.short_time import ShortTime
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.statistic import kernels
+from faintwatch.statistic.inverses import invert_positive
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.timing import GUST_WINDOWS, Framing
 
@@ -71,18 +73,14 @@ class TrackingFilter(ABC):
     @abstractmethod
     def past_frames(self) -> int: ...
 
-    @abstractmethod
-    def inverse(self, frames: Array, first: int) -> Array | None:
-        """R^-1 for the frames from `first` on, which `frames` surround. None if too few have been seen."""
-
     @property
     def _warming_frames(self) -> int:
-        """How many must have been seen before there is an `inverse`."""
+        """How many must have been seen before there is an R^-1."""
         return 0
 
     @abstractmethod
     def _inverses(self, frames: Array, firsts: range) -> Array:
-        """(n_bins, len(firsts), M, M): `inverse` for several refreshes in a row."""
+        """(n_bins, len(firsts), M, M): R^-1 for the refreshes that begin at `firsts` of the `frames`."""
 
     @abstractmethod
     def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
@@ -111,18 +109,24 @@ class TrackingFilter(ABC):
         samples = np.arange(start * cell, stop * cell).reshape(-1, cell)[:, :: max(1, cell // 8)]
         return np.asarray(by_frame[:, samples // hop - first].mean(axis=2).clip(None, 1e30), np.float32)
 
+    def refreshes(self, frames: Array, start: int, stop: int) -> Iterator[tuple[range, Array]]:
+        """The first frames of the refreshes from `start` to `stop` of `frames`, and their R^-1, (n_bins,
+        n, M, M), in batches. Those before which too few frames have been seen are left out."""
+        every = self.framing.refresh_frames
+        start += -(-max(0, self._warming_frames - start) // every) * every
+        batch = every * max(1, _BATCH_VALUES // (len(frames) * self._channels * (self._channels + every)))
+        for first in range(start, stop, batch):
+            firsts = range(first, min(first + batch, stop), every)
+            yield firsts, self._inverses(frames, firsts)
+
     def _track(self, fresh: Array, count: int) -> Array:
         """(2 n_bands, count), for the first `count` of the `fresh` frames."""
         frames = np.concatenate([self._past, fresh / np.sqrt(self._power)], axis=2)
         held, every, bands = self._past.shape[2], self.framing.refresh_frames, self.short_time.bands
         whitened, traces = np.full((len(frames), count), np.nan), np.ones((len(frames), count // every))
         familiar, trained = np.ones_like(traces), self.short_time.covariance.reshape(len(frames), -1)
-        first_ready = -(-max(0, self._warming_frames - held) // every)
-        batch = max(1, _BATCH_VALUES // (trained.size + len(frames) * self._channels * every))
-        for low in range(first_ready, count // every, batch):
-            high = min(low + batch, count // every)
-            firsts = range(held + low * every, held + high * every, every)
-            inverses = self._inverses(frames, firsts)
+        for firsts, inverses in self.refreshes(frames, held, held + count):
+            low, high = (firsts.start - held) // every, (firsts.stop - held) // every
             z = (
                 frames[:, :, firsts.start : firsts.stop]
                 .reshape(len(frames), -1, len(firsts), every)
@@ -208,7 +212,7 @@ class GustFilter(TrackingFilter):
                 break
         return gains, inverse
 
-    def inverse(self, frames: Array, first: int) -> Array:
+    def _refresh(self, frames: Array, first: int) -> Array:
         low = max(0, first - self.past_frames)
         z = frames[:, :, low : first + self.framing.refresh_frames + self.framing.ahead_frames]
         taper = self._taper[len(self._taper) - z.shape[2] :]
@@ -216,7 +220,7 @@ class GustFilter(TrackingFilter):
         return self._current
 
     def _inverses(self, frames: Array, firsts: range) -> Array:
-        return np.stack([self.inverse(frames, first) for first in firsts], axis=1)
+        return np.stack([self._refresh(frames, first) for first in firsts], axis=1)
 
     def shared_share(self, frames: Array) -> float:
         """From 0 for `frames` that gusts explain, to 1 for those that one further source fills.
@@ -253,18 +257,14 @@ class MovingFilter(TrackingFilter):
     def _warming_frames(self) -> int:
         return self.past_frames
 
-    def inverse(self, frames: Array, first: int) -> Array | None:
-        if first < self._warming_frames:
-            return None
-        return self._inverses(frames, range(first, first + 1))[:, 0]
-
     def _inverses(self, frames: Array, firsts: range) -> Array:
         past = frames[:, :, firsts[0] - self.past_frames : firsts[-1] - self._guard_frames]
+        count = self.past_frames - self._guard_frames
         recent, conjugates = (
-            sliding_window_view(each, self.past_frames - self._guard_frames, axis=2)[:, :, :: firsts.step]
-            for each in (past, past.conj())
+            sliding_window_view(each, count, axis=2)[:, :, :: firsts.step]
+            for each in (past, past.conj() / count)
         )
-        return _invert_loaded(recent.swapaxes(1, 2) @ conjugates.transpose(0, 2, 3, 1) / recent.shape[3])
+        return _invert_loaded(recent.swapaxes(1, 2) @ conjugates.transpose(0, 2, 3, 1))
 
     def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
         """The input's own power, which a source does not change by moving."""
@@ -292,7 +292,7 @@ def _invert_loaded(covariances: Array) -> Array:
     """With a little added to their diagonals, in place."""
     diagonals = np.einsum("...mm->...m", covariances)
     diagonals += _LOADING * diagonals.mean(axis=-1, keepdims=True) + 1e-30
-    return np.asarray(np.linalg.inv(covariances))
+    return invert_positive(covariances)
 
 
 def loaded_inverse(frames: Array) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.statistic import kernels
+from faintwatch.statistic.inverses import invert_positive
 
 # Directions that whitening has all but removed hold rounding errors, and are not counted.
 _LOADING = 1e-3
@@ -40,7 +41,7 @@ def _scaled_quadratic(vectors: Array, matrices: Array) -> tuple[Array, Array]:
 
 def loaded_inverse(matrices: Array) -> Array:
     size = np.trace(matrices, axis1=1, axis2=2).real[:, np.newaxis, np.newaxis] / matrices.shape[1]
-    return np.asarray(np.linalg.inv(matrices + (_LOADING * size + 1e-300) * np.eye(matrices.shape[1])))
+    return invert_positive(matrices + (_LOADING * size + 1e-300) * np.eye(matrices.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)

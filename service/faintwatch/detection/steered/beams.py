@@ -22,6 +22,7 @@ from faintwatch.statistic.windows import REFERENCE_WINDOWS, running_sums
 _MOST_BEAMS, _MOST_TABLE_VALUES, _MOST_WINDOWS = 1024, 1 << 17, 4
 # As eighths of the band, and with their shares of the false alarms.
 _GROUPS = {(0, 8): 0.5, (0, 4): 0.2, (4, 8): 0.2, (0, 2): 0.05, (0, 1): 0.05}
+_MOST_FRAMES_AT_ONCE = 64
 _LEAST_FREEDOM = 3.0
 _TICKS, _TICK_WINDOWS = 16, 6
 # A window is tested once the level rests on this many of its length.
@@ -97,7 +98,7 @@ class Beams:
     def restart(self, now: int) -> None:
         """Go on from frame `now`, with windows that reach no further back. The levels stay."""
         self.now = now
-        self._powers = History(self._level.size, np.float32, now, "F")
+        self._powers = History(self._level.size, np.float32, now)
         self._means = History(sum(self._pool.shape), np.float64, now, "F")
         """The mean power in all directions: in each group, and then in each bin."""
 
@@ -152,18 +153,18 @@ class Beams:
         With `best_of_all`, go on past crossings, learn nothing, and return the highest.
         """
         start = self.now
-        stop = min(stop, start + self.tick_frames - self._tick_count)
+        stop = min(stop, start + min(self.tick_frames - self._tick_count, _MOST_FRAMES_AT_ONCE))
         if self._powers.stop < stop:
             self._form_beams(self._powers.stop, stop)
         values, crossings, thresholds = self._values(start, stop), [], self._rises(per_hour)
         for window, (ends, each) in enumerate(values):
-            scores = (each.max(axis=1, initial=0) - 1) / thresholds[window][:, np.newaxis]
+            scores = (each.max(axis=2, initial=0).T - 1) / thresholds[window][:, np.newaxis]
             is_ready = self._support >= _LEAST_SUPPORT * self.window_frames[window]
             if is_ready and len(over := np.flatnonzero((scores > 1).any(axis=0))):
                 at = int(scores.max(axis=0).argmax() if best_of_all else over[0])
                 group = int(scores[:, at].argmax())
-                beam = int(each[group, :, at].argmax())
-                rise = float(each[group, beam, at] - 1)
+                beam = int(each[at, group].argmax())
+                rise = float(each[at, group, beam] - 1)
                 crossings.append(Crossing(ends[at], window, group, beam, float(scores[group, at]), rise))
         found = max(crossings, key=lambda each: (0 if best_of_all else -each.stop, each.score), default=None)
         self.now = stop if found is None or best_of_all else found.stop
@@ -177,19 +178,17 @@ class Beams:
         # A few loud cells would leave a sum as uncertain as one cell is, so each cell's weight is limited.
         means = self._whitening.mean_powers(start, stop) + 1e-30
         weights = 1 / np.maximum(self._spectrum[:, np.newaxis], means / self._limit)
-        beams = np.tensordot(self._pool, self._whitening.beam_powers(start, stop, self.vectors, weights), 1)
-        self._powers.grow(stop - start).T[:] = beams.reshape(self._level.size, -1)
+        powers = self._whitening.beam_powers(start, stop, self.vectors, weights)
+        pooled = self._powers.grow(stop - start).reshape(-1, *self._level.shape)
+        pooled[:] = np.tensordot(self._pool, powers, 1).swapaxes(0, 1)
         self._means.grow(stop - start).T[:] = np.concatenate(
             [self._pool @ (means * weights), means * weights]
         )
 
     def _values(self, start: int, stop: int) -> list[tuple[range, Array]]:
-        """For each window, the ends of its evaluations, and their values, (n_groups, n_beams, n)."""
+        """For each window, the ends of its evaluations, and their values, (n, n_groups, n_beams)."""
         first, oldest = max(self._powers.start, start - self.window_frames[-1] + 1), self._means.start
-        sums, means = (
-            running_sums(self._powers[first:stop].T),
-            running_sums(self._means[oldest:stop].T[: len(self.groups)]),
-        )
+        means = running_sums(self._means[oldest:stop].T[: len(self.groups)])
         results = []
         for frames, stride in zip(self.window_frames, self._strides, strict=True):
             low = max(start + 1, first + frames)
@@ -198,14 +197,21 @@ class Beams:
             back = np.maximum(high - (1 + REFERENCE_WINDOWS) * frames, oldest)
             own = (means[:, high - oldest] - means[:, high - frames - oldest]) / frames
             wide = (means[:, high - oldest] - means[:, back - oldest]) / (high - back)
-            later = slice(ends.start - first, max(ends.start, stop + 1) - first, stride)
-            earlier = slice(later.start - frames, later.stop - frames, stride)
-            power = (sums[:, later] - sums[:, earlier][:, : len(high)]).astype(np.float32)
-            power = power.reshape(*self._level.shape, len(high)) / (frames * self._level[:, :, np.newaxis])
-            rest = (self._channels * own - power.max(axis=1)) / (self._channels - 1)
-            power /= (np.maximum(wide, _OWN_REST * rest) + 1e-30).astype(np.float32)[:, np.newaxis]
+            power = self._window_means(ends, frames)
+            power /= self._level
+            rest = (self._channels * own - power.max(axis=2).T) / (self._channels - 1)
+            power /= (np.maximum(wide, _OWN_REST * rest) + 1e-30).astype(np.float32).T[:, :, np.newaxis]
             results.append((ends, power))
         return results
+
+    def _window_means(self, ends: range, frames: int) -> Array:
+        """(n, n_groups, n_beams): the beams' powers over the `frames` before each of `ends`."""
+        if not ends:
+            return np.zeros((0, *self._level.shape), np.float32)
+        first = ends[0] - frames
+        ages = np.array(ends)[:, np.newaxis] - np.arange(first, ends[-1])
+        shares = ((ages > 0) & (ages <= frames)) / np.float32(frames)
+        return np.asarray((shares @ self._powers[first : ends[-1]]).reshape(-1, *self._level.shape))
 
     def _learn(self, start: int, values: list[tuple[range, Array]]) -> None:
         self._tick_sum += self._powers[start : self.now].sum(axis=0).reshape(self._level.shape)
@@ -214,8 +220,8 @@ class Beams:
         for window, (ends, each) in enumerate(values):
             count, frames = len(range(ends.start, self.now + 1, ends.step)), self.window_frames[window]
             if count and self._support >= _LEAST_SUPPORT * frames:
-                centred = each[:, :, :count] - 1
-                squares = np.einsum("gbn,gbn->g", centred, centred) / len(self.angles) / self._theory[window]
+                centred = each[:count] - 1
+                squares = np.vecdot(centred, centred).sum(axis=0) / len(self.angles) / self._theory[window]
                 self._tick_squares[window] += squares * ends.step / frames / (1 + frames / self._support)
                 self._tick_counts[window] += count * ends.step / frames
         if self._tick_count >= self.tick_frames:

@@ -75,14 +75,20 @@ class Whitening(ABC):
 
     @abstractmethod
     def beam_powers(self, start: int, stop: int, vectors: Array, weights: Array) -> Array:
-        """(n_bins, n_beams, n_frames), for `vectors`, (n_bins, n_beams, M), times `weights`, (n_bins,
+        """(n_bins, n_frames, n_beams), for `vectors`, (n_bins, n_beams, M), times `weights`, (n_bins,
         n_frames)."""
 
-    def _beams(self, start: int, stop: int, conjugates: Array, weights: Array) -> Array:
-        scales = np.sqrt(weights).astype(np.float32)[:, np.newaxis]
-        beams = conjugates @ np.ascontiguousarray(self.frames(start, stop) * scales)
-        squares = np.square(parts := beams.view(beams.real.dtype), out=parts)
-        return np.asarray(squares[:, :, ::2] + squares[:, :, 1::2])
+    def _beams(self, start: int, stop: int, vectors: Array, weights: Array) -> Array:
+        """|a^H u|^2. In real numbers, so that the real and imaginary parts come out each in one piece."""
+        frames = self.frames(start, stop).swapaxes(1, 2) * np.sqrt(weights, dtype=np.float32)[..., np.newaxis]
+        rows = np.stack([frames, -1j * frames], axis=1, dtype=np.complex64).copy().view(np.float32)
+        powers = np.empty((*frames.shape[:2], vectors.shape[1]), np.float32)
+        # A bin at a time stays in the cache.
+        for power, each, table in zip(powers, rows, vectors.view(np.float32), strict=True):
+            parts = each.reshape(-1, table.shape[1]) @ table.T
+            np.square(parts, out=parts)
+            np.add(parts[: len(power)], parts[len(power) :], out=power)
+        return powers
 
 
 class FixedWhitening(Whitening):
@@ -93,7 +99,7 @@ class FixedWhitening(Whitening):
         inverse = loaded_inverse(self._filter.covariance)
         dimensions = np.einsum("fmn,fnm->f", inverse, self._filter.covariance).real
         self._inverse = inverse / dimensions[:, np.newaxis, np.newaxis]
-        self._conjugates: Array | None = None
+        self._unit_vectors: Array | None = None
         super().__init__(model, channels, hop)
 
     def extend(self, samples: History, stop: int) -> None:
@@ -109,10 +115,10 @@ class FixedWhitening(Whitening):
         return np.asarray((frames.conj() * (self._inverse @ frames)).real.sum(axis=1))
 
     def beam_powers(self, start: int, stop: int, vectors: Array, weights: Array) -> Array:
-        if self._conjugates is None:
+        if self._unit_vectors is None:
             gains = np.sqrt(quadratic(vectors, self._filter.covariance).clip(1e-30))
-            self._conjugates = (vectors.conj() / gains[:, :, np.newaxis]).astype(np.complex64)
-        return self._beams(start, stop, self._conjugates, weights)
+            self._unit_vectors = (vectors / gains[:, :, np.newaxis]).astype(np.complex64)
+        return self._beams(start, stop, self._unit_vectors, weights)
 
 
 class TrackedWhitening(Whitening):
@@ -124,6 +130,7 @@ class TrackedWhitening(Whitening):
         ratio = blind.hop_samples / hop
         framing = Framing(hop, max(1, round(blind.refresh_frames * ratio)), int(blind.ahead_frames * ratio))
         self._short_time = model.short_time(channels, hop)
+        self._trained_inverse = np.linalg.inv(self._short_time.covariance)
         self._tracker = FILTERS[tracking](self._short_time, framing, model.layout)
         self.batch_frames, self._ahead, self._scale = (
             framing.refresh_frames,
@@ -156,11 +163,15 @@ class TrackedWhitening(Whitening):
         low = self.stop * self.hop - self.lag_samples
         fresh = self._short_time.frames(samples[low : (self.stop + count) * self.hop + self.lead_samples])
         frames, held = np.concatenate([self._past, fresh * self._scale], axis=2), self._past.shape[2]
-        for first in range(held, held + count, self.batch_frames):
-            inverse = self._tracker.inverse(frames, first)
-            inverse = np.linalg.inv(self._short_time.covariance) if inverse is None else inverse
-            self._keep(inverse @ frames[:, :, first : first + self.batch_frames])
-            self._inverses.grow(1)[:] = inverse.ravel()
+        inverses = np.empty((count // self.batch_frames, *self._trained_inverse.shape), complex)
+        # The trained one stands in until the tracker has seen enough.
+        inverses[:] = self._trained_inverse
+        for firsts, batch in self._tracker.refreshes(frames, held, held + count):
+            inverses[(firsts.start - held) // firsts.step :][: len(firsts)] = batch.swapaxes(0, 1)
+        by_refresh = frames[:, :, held : held + count].reshape(*self._shape, len(inverses), -1)
+        whitened = inverses @ by_refresh.transpose(2, 0, 1, 3)
+        self._keep(whitened.transpose(1, 2, 0, 3).reshape(*self._shape, count))
+        self._inverses.grow(len(inverses))[:] = inverses.reshape(len(inverses), -1)
         self._past = frames[:, :, max(0, held + count - self._tracker.past_frames) : held + count].copy()
 
     def _expected(self, start: int, stop: int) -> Array:
@@ -176,7 +187,8 @@ class TrackedWhitening(Whitening):
 
     def beam_powers(self, start: int, stop: int, vectors: Array, weights: Array) -> Array:
         inverses, index = self._refreshes(start, stop)
-        gains = np.maximum(quadratic(vectors, inverses), 1e-30, dtype=np.float32).transpose(1, 2, 0)
-        powers = self._beams(start, stop, vectors.conj(), weights)
-        powers /= gains.take(index, axis=2)
+        gains, powers = quadratic(vectors, inverses), self._beams(start, stop, vectors, weights)
+        np.maximum(gains, 1e-30, out=gains)
+        for frame, refresh in enumerate(index.tolist()):
+            powers[:, frame] /= gains[refresh]
         return powers

@@ -1,27 +1,12 @@
 /* `GustFilter._fit`: the gain of each sensor's own noise in a few frames, and R^-1 with those gains.
  *
- * Gains span many orders of magnitude, so this is in double precision, with four bins side by side.
+ * Gains span many orders of magnitude, so this is in double precision.
  */
 
 #include <math.h>
 #include <stdlib.h>
 
-#include "kernels.h"
-
-#define BINS 4
-typedef double Bins __attribute__((vector_size(8 * BINS)));
-typedef struct {
-    Bins re, im;
-} Complex;
-
-/* `count` complex numbers for each of the bins from `first` on. The last bin stands in for any beyond it. */
-INLINE void load(Matrix from, ptrdiff_t first, ptrdiff_t count, Complex *into) {
-    for (int i = 0; i < BINS; i++) {
-        const double *row = ROW(double, from, least(first + i, from.rows - 1));
-        for (ptrdiff_t at = 0; at < count; at++)
-            into[at].re[i] = row[2 * at], into[at].im[i] = row[2 * at + 1];
-    }
-}
+#include "bins.h"
 
 /* The tapered power of one channel of R^-1 z. `row` is that channel's row of R^-1. */
 INLINE Bins whitened_power(const Complex *row, const Complex *z, ptrdiff_t channels, Matrix taper) {
@@ -35,25 +20,6 @@ INLINE Bins whitened_power(const Complex *row, const Complex *z, ptrdiff_t chann
         power += (re * re + im * im) * ROW(double, taper, 0)[frame];
     }
     return power;
-}
-
-/* Gauss-Jordan elimination in place. A positive definite matrix needs no pivoting. */
-INLINE void invert(Complex *matrix, ptrdiff_t size) {
-    for (ptrdiff_t k = 0; k < size; k++) {
-        Complex *pivot = matrix + k * size;
-        Bins scale = 1 / pivot[k].re;
-        pivot[k].re = (Bins){0} + 1, pivot[k].im = (Bins){0};
-        for (ptrdiff_t n = 0; n < size; n++) pivot[n].re *= scale, pivot[n].im *= scale;
-        for (Complex *row = matrix; row < matrix + size * size; row += size) {
-            if (row == pivot) continue;
-            Bins re = row[k].re, im = row[k].im;
-            row[k].re = row[k].im = (Bins){0};
-            for (ptrdiff_t n = 0; n < size; n++) {
-                row[n].re -= re * pivot[n].re - im * pivot[n].im;
-                row[n].im -= re * pivot[n].im + im * pivot[n].re;
-            }
-        }
-    }
 }
 
 KERNEL bool gust_gains(Matrix frames, Matrix taper, Matrix shared, Matrix own, Matrix parts,
@@ -96,11 +62,7 @@ KERNEL bool gust_gains(Matrix frames, Matrix taper, Matrix shared, Matrix own, M
                         ROW(double, gains, part[bin])[m] * ROW(double, own, bin)[m];
             }
             invert(matrix, channels);
-            for (ptrdiff_t bin = first; bin < least(first + BINS, own.rows); bin++) {
-                double *row = ROW(double, inverses, bin);
-                for (ptrdiff_t at = 0; at < entries; at++)
-                    row[2 * at] = matrix[at].re[bin - first], row[2 * at + 1] = matrix[at].im[bin - first];
-            }
+            store(matrix, first, entries, inverses);
         }
         if (has_settled) break;
     }

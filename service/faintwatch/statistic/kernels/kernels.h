@@ -91,6 +91,7 @@ typedef struct {
 bool variance_ratios(Matrix values, Matrix own_shape, Matrix other_shape, Matrix expected, Fit fit,
                      Matrix ratios);
 
+bool invert_positive(Matrix matrices, ptrdiff_t size);
 bool quadratic_forms(Matrix vectors, Matrix matrices, ptrdiff_t channels, Matrix forms);
 
 typedef struct {

@@ -188,6 +188,16 @@ static PyObject *call_variance_ratios(PyObject *module, PyObject *arguments) {
     return finish(&arrays, require(fits) && variance_ratios(m[0], m[1], m[2], m[3], fit, m[4]));
 }
 
+static PyObject *call_invert_positive(PyObject *module, PyObject *arguments) {
+    Arrays arrays = {.held = 0};
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(arguments, "On", arrays.objects, &size) || !hold(&arrays, "C"))
+        return finish(&arrays, false);
+    Matrix matrices = arrays.matrices[0];
+    bool fits = require(size > 0 && size <= matrices.columns && matrices.columns == 2 * size * size);
+    return finish(&arrays, fits && invert_positive(matrices, size));
+}
+
 static PyObject *call_quadratic_forms(PyObject *module, PyObject *arguments) {
     Arrays arrays = {.held = 0};
     PyObject **o = arrays.objects;
@@ -226,6 +236,7 @@ static PyMethodDef functions[] = {
     {"band_energies", call_band_energies, METH_VARARGS, "See EnergyMeter."},
     {"peak_scores", call_peak_scores, METH_VARARGS, "See scoring.peak_scores."},
     {"variance_ratios", call_variance_ratios, METH_VARARGS, "See spread._variance_ratio."},
+    {"invert_positive", call_invert_positive, METH_VARARGS, "See inverses.invert_positive."},
     {"quadratic_forms", call_quadratic_forms, METH_VARARGS, "See evidence.quadratic."},
     {"gust_gains", call_gust_gains, METH_VARARGS, "See GustFilter._fit."},
     {NULL},
