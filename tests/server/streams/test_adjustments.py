@@ -220,3 +220,15 @@ def test_learning_says_so_if_a_tracking_filter_keeps_it_from_working(serve, give
     for _ in range(5):
         server.turn()
     assert ("no signature is recognised" in answer.result(0)["message"]) == is_warned
+
+
+def test_learning_from_a_stream_that_ended_before_a_restart_says_when_it_can(serve, given):
+    server = serve(model=given, clips=True)
+    (event,) = play(server, 1, [0.5])
+    restart(server)
+    learn = Operations(server.registry, server.publisher, server.storage.clips, "").changing["learn"]
+    with pytest.raises(InputError, match="try again once it is sending"):
+        learn({"id": event["id"]})
+    play(server, 0.5)
+    assert teach(server, [event]) is None
+    assert kinds(server) == TAUGHT

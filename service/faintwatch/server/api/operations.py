@@ -13,7 +13,7 @@ from faintwatch.server.storage import history
 from faintwatch.server.storage.clips import ClipStore
 from faintwatch.server.storage.query import Name, Query
 from faintwatch.server.streams.registry import Registry
-from faintwatch.server.streams.signatures import OnDone
+from faintwatch.server.streams.signatures import OnDone, no_model_yet
 from faintwatch.server.streams.status import sensitivity, status
 from faintwatch.server.streams.stream import Stream
 from faintwatch_client import wire
@@ -157,7 +157,10 @@ class Operations:
         names = sorted({self._journal.event(each)["stream"] for each in ids})
         if len(names) > 1:
             raise InputError(f"the events are of {' and '.join(names)}; a signature belongs to one stream")
-        stream, name = self._stream(names[0]), f"like-{ids[0][:8]}" if wanted.name is None else wanted.name
+        # The journal outlasts a stream that has ended, whose model is chosen only when it sends again.
+        if (stream := self._registry.streams.get(names[0])) is None:
+            raise no_model_yet(names[0])
+        name = f"like-{ids[0][:8]}" if wanted.name is None else wanted.name
         effect = "be recorded as ignored, and raise no alarm" if wanted.ignore else "carry that name"
         if tracked := next(filter(None, map(_TRACKED.get, stream.detection.condition.tracking)), None):
             effect += f". But it is tracking {tracked} now, and no signature is recognised while it does"

@@ -31,6 +31,10 @@ OnDone = Callable[[str | None], None]
 """Is given None when the change is in force, and otherwise what went wrong."""
 
 
+def no_model_yet(stream: str) -> InputError:
+    return InputError(f"{stream} has no model now; try again once it is sending, and has trained")
+
+
 class Signatures:
     """`replace_model` puts a model in the place of the stream's, with the same channels."""
 
@@ -50,7 +54,7 @@ class Signatures:
         check_name(name)
         kept, selection = self._detection.kept, self._detection.selection
         if kept is None or selection is None:
-            raise InputError(f"{self._name} has no model now; try again once it is sending, and has trained")
+            raise no_model_yet(self._name)
         if len(self._learning) >= _MAX_JOBS:
             raise InputError(f"{self._name} is learning {_MAX_JOBS} signatures already; try again soon")
 
