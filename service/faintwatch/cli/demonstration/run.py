@@ -195,7 +195,7 @@ def _report(message: Message, referee: Referee) -> None:
 
 def _direction(event: Message) -> str:
     if event["azimuth_deg"] is None:
-        return ""
+        return f", no direction ({event['direction_note']})" if event["direction_note"] else ""
     return f", from {event['azimuth_deg']:.0f}° ± {max(event['azimuth_error_deg'], 1):.0f}°"
 
 
