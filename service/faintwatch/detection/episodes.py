@@ -39,10 +39,10 @@ _MOST_NESTED = 3
 
 
 class Reported(NamedTuple):
-    """An event that was announced before the blind tests heard it."""
+    """An event that was confirmed before the blind tests heard it."""
 
     start_cell: int
-    announced_by: str
+    announced_by: str | None
 
 
 @dataclass
@@ -69,6 +69,7 @@ class Episode:
     loud_stop: int = 0
     examined_age: int = 0
     """How long it was when it was last examined for a lasting fault."""
+    is_confirmed: bool = False
     announced_by: str | None = None
     """The `id` of the model under which its start was reported."""
 
@@ -132,6 +133,7 @@ class Episodes:
             peak_cell=start_cell,
             excess=np.zeros(len(onset.baseline.level)),
             checked=onset.start,
+            is_confirmed=reported is not None,
             announced_by=announced_by,
         )
         self.open.append(episode)

@@ -42,6 +42,9 @@ _ABSENCES = {
 
 
 class Announced(Protocol):
+    is_confirmed: bool
+    """Whether the search has reported it, large enough or not. The search goes by this alone, so that
+    `min_excess_db` only filters its events, and never changes them."""
     announced_by: str | None
     """The `id` of the model under which its start was reported."""
 
@@ -88,6 +91,7 @@ class Reporter:
         """Report its start, if that is still to do and it is large enough, and its end."""
         layout, excess_db = self.model.layout, round(10 * math.log10(1 + measured.rise), 2)
         states: list[Literal["started", "ended"]] = []
+        subject.is_confirmed = True
         if subject.announced_by is None and excess_db >= self._min_excess_db:
             subject.announced_by, states = self.model.id, ["started"]
         if subject.announced_by is None:

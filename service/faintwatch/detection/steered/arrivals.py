@@ -37,6 +37,7 @@ class Arrival:
     """(n_bins, 1, M)."""
     bearing: Bearing
     is_event: bool = True
+    is_confirmed: bool = False
     announced_by: str | None = None
 
     def cells(self, layout: Layout) -> tuple[int, int, int]:

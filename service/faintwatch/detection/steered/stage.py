@@ -84,7 +84,7 @@ class SteeredSearch:
             cell = search.cell if search.trigger is None else search.trigger - 1 + run.phase
             stop = whitening.complete(self._frames_by(whitening, cell))
             while self._now < stop and self._former is former:
-                if self.arrival or any(each.announced_by for each in search.episodes.open):
+                if self.arrival or any(each.is_confirmed for each in search.episodes.open):
                     self._now = min(stop, max(self._due, self._now + 1))
                     beams.restart(self._now)
                     self._crossing = None
@@ -263,7 +263,7 @@ class SteeredSearch:
         arrival whose report it carries on, if it is that one grown louder."""
         start_cell, windows = search.reference.cell(onset.start), self._layout.window_cells
         arrival, taken_over = self.arrival, None
-        if arrival and arrival.is_event and arrival.announced_by:
+        if arrival and arrival.is_event and arrival.is_confirmed:
             first, stop, _ = arrival.cells(self._layout)
             is_soon = (
                 start_cell
@@ -281,7 +281,7 @@ class SteeredSearch:
         ):
             is_event &= onset.peak.score >= _ECHO_SCORE
             onset = onset.not_before(search.reference.index_after(stop))
-        if arrival and not arrival.announced_by:
+        if arrival and not arrival.is_confirmed:
             self.arrival = None
         self.end()
         self._since = self._frame(start_cell)
@@ -318,4 +318,4 @@ class SteeredSearch:
         direction = self._direction(bearing, has_ended or is_due)
         may_be_gust = self._front.filter.tracking == "gusts" and episode.peak.score < _GUST_SCORE
         is_gust = may_be_gust and direction and direction.direction_note in (NO_PLANE_WAVE, TOO_FAINT)
-        return None if is_gust and episode.announced_by is None else direction
+        return None if is_gust and not episode.is_confirmed else direction
