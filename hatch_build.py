@@ -17,6 +17,8 @@ KERNELS = Path("service/faintwatch/statistic/kernels")
 LIBRARY = "_compiled.abi3.so"
 # No flag ties the result to this machine's processor, and none relaxes the handling of NaN and infinity.
 FLAGS = ["-O3", "-ffp-contract=fast", "-fno-math-errno", "-fvisibility=hidden", "-fPIC", "-shared"]
+# Vectors are passed only to functions that are inlined, so warnings about how they are passed do not apply.
+FLAGS += ["-Wno-psabi"]
 
 
 def compile_kernels(folder: Path) -> str | None:

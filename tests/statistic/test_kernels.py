@@ -56,7 +56,9 @@ def test_band_energies_equal_numpys(compiled, monkeypatch, is_complex, band_hz, 
 
 @pytest.mark.parametrize("is_following", [False, True])
 @pytest.mark.parametrize("bank", [False, True])
-def test_peak_scores_equal_numpys_through_rises_and_changes_of_level(compiled, bank, is_following):
+def test_means_and_peaks_equal_numpys_through_rises_and_changes_of_level(
+    compiled, monkeypatch, bank, is_following
+):
     thresholds, rng = scenes.model(bank=bank).thresholds, np.random.default_rng(1)
     layout, weights = thresholds.suite.layout, thresholds.suite.weights.astype(np.float32)
     first = 2**40
@@ -68,9 +70,13 @@ def test_peak_scores_equal_numpys_through_rises_and_changes_of_level(compiled, b
     levels = Levels(start + np.array([100, 700, 701, 1500]), rng.uniform(0.9, 1.1, (len(energy), 4)), support)
     batch = Batch(energy, first, evaluations(layout, start, first + count, phase=3), levels)
     energy[:, -500:-450] *= 10
-    expected = score(sliding_means(batch, layout, weights), thresholds, True, is_following).best.max(axis=0)
-    assert expected.min() < 0.2 < 1 < expected.max()
-    np.testing.assert_allclose(peak_scores(batch, weights, thresholds, is_following), expected, atol=1e-4)
+    peaks = peak_scores(batch, weights, thresholds, is_following)
+    means = sliding_means(batch, layout, weights)
+    monkeypatch.setattr(kernels, "compiled", None)
+    expected = score(sliding_means(batch, layout, weights), thresholds, True, is_following)
+    assert peaks.min() < 0.2 < 1 < peaks.max()
+    np.testing.assert_allclose(peaks, expected.best.max(axis=0), atol=1e-4)
+    np.testing.assert_allclose(means[1:3], expected.means[1:3], rtol=1e-5)
 
 
 @pytest.mark.parametrize("swell_db", [0, 1, 10, 60])

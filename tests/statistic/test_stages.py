@@ -114,7 +114,7 @@ def test_a_low_band_holds_the_energy_of_its_sliding_sum_whatever_the_calls(engin
         np.testing.assert_allclose(row, sums**2 / (frames * frame**2), atol=1e-5)
 
 
-def test_sliding_means_equal_a_direct_sum_over_each_window_and_its_reference():
+def test_sliding_means_equal_a_direct_sum_over_each_window_and_its_reference(engine):
     suite = scenes.model(bank=True).thresholds.suite
     layout, weights = suite.layout, suite.weights
     energy = np.random.default_rng(3).exponential(size=(layout.n_bands, 1500))
@@ -134,7 +134,7 @@ def test_sliding_means_equal_a_direct_sum_over_each_window_and_its_reference():
         )
 
 
-def test_the_long_level_is_the_mean_of_the_last_quiet_ticks_and_learns_nothing_from_others():
+def test_the_long_level_is_the_mean_of_the_last_quiet_ticks_and_learns_nothing_from_others(engine):
     layout = plan_layout(1000.0, True, (-500.0, 500.0), (0.04,))
     ticks = np.concatenate([np.full(20, 2.0), np.full(30, 1e9), np.arange(1.0, 21)])
     energy = ticks.repeat(6 * layout.window_cells[0])[None]

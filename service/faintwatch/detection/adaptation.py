@@ -112,6 +112,10 @@ class Adaptation:
             and self.due_clock <= self._pipeline.clock + cells
         )
 
+    def stagger(self, phase: float) -> None:
+        """The first review moves by no more than half an interval either way."""
+        self._next_regular = self._next_review = round(self._review_cells * (0.5 + (phase + 0.5) % 1))
+
     def _hurry(self) -> None:
         self._next_review = min(self._next_review, self._pipeline.clock + self._quick_cells)
 

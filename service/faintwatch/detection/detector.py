@@ -224,6 +224,15 @@ class Detector:
         if self._traces:
             self._traces.is_coarse = is_coarse
 
+    def stagger_reviews(self, phase: float) -> None:
+        """Shift the reviews of the background by `phase`, from 0 to 1, of the time between them.
+
+        A review takes as long as a few dozen blocks, so streams that begin together should not all have
+        theirs at once. Call this before the first block.
+        """
+        if self._adaptation:
+            self._adaptation.stagger(phase)
+
     def long_call_due(self, n_samples: int) -> bool:
         """Whether processing that many more samples may redesign the filter, which can take seconds."""
         pipeline = self._pipeline

@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakValueDictionary
 
 import numpy as np
 
@@ -24,8 +24,6 @@ from faintwatch.threads import one_thread
 from faintwatch.training.comparison import probe_gain
 
 _KEPT_DESIGNS = 12
-# A join test is large and slow to make, so the streams of one model share it.
-_join_tests: WeakKeyDictionary[Model, JoinTest] = WeakKeyDictionary()
 
 
 class Piece(NamedTuple):
@@ -73,30 +71,23 @@ class Design:
         scales[self.active] = 1 / self.short_time.gains
         return scales
 
-    @property
-    def join_test(self) -> JoinTest:
-        if tuple(self.active) != self.model.active:
-            return self._own_join_test
-        if self.model not in _join_tests:
-            _join_tests[self.model] = JoinTest(self.model, self.active)
-        return _join_tests[self.model]
-
     @cached_property
-    def _own_join_test(self) -> JoinTest:
+    def join_test(self) -> JoinTest:
         return JoinTest(self.model, self.active)
 
     def suite(self, weights: Array) -> Suite:
         """Of the fixed filter. The last is kept, with all that it has worked out."""
-        if self._suite is None or self._suite[0] is not weights:
-            self._suite = weights, fixed_suite(self.model.layout, weights, self.canceller.variance)
-        return self._suite[1]
+        if (last := self._suite) is None or last[0] is not weights:
+            self._suite = last = weights, fixed_suite(self.model.layout, weights, self.canceller.variance)
+        return last[1]
 
     def probe_gain(self, scales: Array) -> Array:
         """Of the fixed filter. The last is kept, as reviews ask for the same one again and again."""
-        if self._gain is None or not np.array_equal(self._gain[0], scales):
+        if (last := self._gain) is None or not np.array_equal(last[0], scales):
             layout = self.model.layout
-            self._gain = scales, probe_gain(self.canceller, layout, scales) / self.level[: layout.n_bands]
-        return self._gain[1]
+            gain = probe_gain(self.canceller, layout, scales) / self.level[: layout.n_bands]
+            self._gain = last = scales, gain
+        return last[1]
 
     @cached_property
     def level(self) -> Array:
@@ -104,6 +95,15 @@ class Design:
         calibration = self.model.calibration
         ratio = calibration.for_signatures(calibration.level_ratio, len(self.model.signatures))
         return np.asarray(self.canceller.level * ratio)
+
+
+# With all of a model's channels, a design holds nothing of any one stream, so the streams share it.
+_shared: WeakValueDictionary[Model, Design] = WeakValueDictionary()
+
+
+def _design(model: Model, active: list[int]) -> Design:
+    design = Design(model, list(active))
+    return _shared.setdefault(model, design) if tuple(active) == model.active else design
 
 
 class Designs:
@@ -114,7 +114,7 @@ class Designs:
 
     def get(self, model: Model, active: list[int]) -> Design:
         key = model, tuple(active)
-        self._kept[key] = self._kept.pop(key) if key in self._kept else Design(model, active)
+        self._kept[key] = self._kept.pop(key) if key in self._kept else _design(model, active)
         if len(self._kept) > _KEPT_DESIGNS:
             del self._kept[next(iter(self._kept))]
         return self._kept[key]

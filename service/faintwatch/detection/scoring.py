@@ -15,7 +15,7 @@ from faintwatch.statistic import kernels
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.level import memory_cells, tick_cells
 from faintwatch.statistic.thresholds import Thresholds
-from faintwatch.statistic.windows import REFERENCE_WINDOWS, Batch, Means, guard_cells, parts
+from faintwatch.statistic.windows import REFERENCE_WINDOWS, Batch, Means, kernel_plan, parts
 
 # The long level is well known once it rests on this share of the cells that it will.
 _SETTLED = 0.9
@@ -77,18 +77,14 @@ def peak_scores(batch: Batch, weights: Array, thresholds: Thresholds, is_followi
     """(n,): `score` with the long level in use, for each evaluation's best test. It needs the kernels."""
     assert kernels.compiled
     layout, memory = thresholds.suite.layout, memory_cells(thresholds.suite.layout)
-    windows = [
-        (cells, guard_cells(cells), ends.start, ends.step, len(ends))
-        for cells, ends in zip(layout.window_cells, batch.ends, strict=True)
-    ]
     peaks = np.empty(sum(map(len, batch.ends)), np.float32)
     kernels.compiled.peak_scores(
         batch.energy,
         batch.first_cell,
-        np.array(windows, np.int64),
+        kernel_plan(layout, batch.ends),
         REFERENCE_WINDOWS,
         weights,
-        thresholds.factors.reshape(-1, len(windows)),
+        thresholds.factors.reshape(-1, len(batch.ends)),
         batch.levels,
         memory,
         _SETTLED * memory,

@@ -25,7 +25,7 @@ LOOSER = 10.0
 """Near misses are what this many times the rate of false alarms would report."""
 
 _LEAST_BATCH_CELLS, _MOST_BATCH_CELLS = 256, 4096
-# The kernel rounds differently, so a score within this share of a threshold is worked out again in NumPy.
+# The kernel rounds differently, so a score within this share of a threshold is worked out again in full.
 _CLEARLY_UNDER = 0.999
 # An event's first arrivals and echoes are not events of their own for this many independent samples.
 _LEAST_SPACING_SAMPLES = 200

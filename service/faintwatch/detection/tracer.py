@@ -114,26 +114,32 @@ class Tracer:
         start, worked_up = self._scores.start, self._scores[self._scores.start : self._scores.stop]
         if start == self._stop:
             return
-        found: list[list[float]] = [[] for _ in threshold]
-        for ends, scores, firsts in self._waiting:
-            for values, each, first in zip(found, ends, firsts, strict=True):
-                values += scores[first : first + len(each)].tolist()
+        highest = np.full((1, len(threshold)), np.nan, np.float32)
         if self._waiting:
-            # A window that has had no evaluation since the last report keeps its score.
-            found = [values or [latest] for values, latest in zip(found, self._latest, strict=True)]
-            self._latest = np.array([values[-1] for values in found])
+            highest[0] = self._take_highest()
         for _, window, score in self._lifts:
-            found[window].append(score)
-        highest = np.array([[max(values, default=np.nan) for values in found]], np.float32)
+            highest[0, window] = np.fmax(highest[0, window], score)
         if len(worked_up):
             highest = np.fmax(highest, np.fmax.reduce(worked_up))
-        self._waiting, self._lifts = [], []
-        self._scores = History(len(threshold), np.float32, self._stop, "F")
+        self._lifts = []
+        self._scores.skip_to(self._stop)
         first, size = (
             self._first_sample + start * self._cell_samples,
             (self._stop - start) * self._cell_samples,
         )
         self._queue.put(Trace(first, size, highest * threshold, threshold, np.full(1, np.nan, np.float32)))
+
+    def _take_highest(self) -> list[float]:
+        """Of the scores that wait. A window that has had no evaluation among them keeps its last score."""
+        highest: dict[int, float] = {}
+        for ends, scores, firsts in self._waiting:
+            for window, each in enumerate(ends):
+                if each:
+                    values = scores[firsts[window] : firsts[window] + len(each)]
+                    peak, self._latest[window] = values.item(values.argmax()), values[-1]
+                    highest[window] = max(peak, highest.get(window, peak))
+        self._waiting = []
+        return [highest.get(window, latest) for window, latest in enumerate(self._latest.tolist())]
 
     def _input_db(self, x: Array, steps: int) -> Array:
         """Each step's level, from a few of its rows."""

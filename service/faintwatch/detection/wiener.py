@@ -60,13 +60,15 @@ class _Background:
             return diagonal
         return np.asarray((self.vectors * diagonal[:, np.newaxis]) @ hermitian(self.vectors))
 
-    def filter(self, response: Array, x: Array) -> Array:
-        """Without delay or DC. `response` has a matrix for each bin, or a gain for each channel."""
+    def filter(self, response: Array, x: Array, span: slice) -> Array:
+        """That `span` of the output, without delay or DC. `response` has a matrix for each bin, or a gain for
+        each channel."""
         taps = 2 * self.reach + 1
         window = fade(np.ones(taps, bool), taps // 4).reshape(-1, *[1] * (response.ndim - 1))
         fir = self.grid.to_lags(response, -self.reach, taps) * window
         fir -= window * fir.sum(axis=0) / window.sum()
-        padded = np.pad(x, ((self.reach, self.reach), (0, 0)))
+        low, high = span.start - self.reach, span.stop + self.reach
+        padded = np.pad(x[max(low, 0) : high], ((max(-low, 0), max(high - len(x), 0)), (0, 0)))
         if response.ndim == 2:
             return np.asarray(_convolve(padded, fir)[taps - 1 : len(padded)], x.dtype)
         return np.ascontiguousarray(Convolver(fir).process(padded).T)
@@ -113,7 +115,7 @@ def _fit_power(
 
     Both are powers in each of the background's directions, (n_bins, M), which count by `weights` squared.
     """
-    heard = background.filter(background.matrices(weights), x)[span].astype(np.result_type(x, float))
+    heard = background.filter(background.matrices(weights), x, span).astype(np.result_type(x, float))
     lags = _convolve(heard, heard[::-1].conj())[len(heard) - 1 - order : len(heard) + order]
     expected = (background.grid.to_lags(weights**2 * each, -order, 2 * order + 1) for each in (known, unit))
     parts = [background.smooth(each).real for each in (lags / len(heard), *expected)]
@@ -145,7 +147,7 @@ def _response(background: _Background, x: Array, span: slice) -> Array:
         return background.matrices(share)
 
     # Whitened by Rn and the first guess, the span's covariance is I, but for the event and for chance.
-    white = background.filter(background.matrices((power + values) ** -0.5), x)[span]
+    white = background.filter(background.matrices((power + values) ** -0.5), x, span)
     covariance = space_time_covariance(white, order)
     lags = covariance.coefficients * (1 - np.abs(covariance.lags) / n_samples)[:, np.newaxis, np.newaxis]
     identity = np.eye(values.shape[1])
@@ -191,5 +193,5 @@ def estimate_event(model: Model, x: Array, start: int, stop: int) -> Array:
     balanced = (centred[:, active] * background.gains * ramps).astype(result.dtype)
     response = _response(background, balanced, span)
     response *= _band_gain(model, background.grid).reshape(-1, *[1] * (response.ndim - 1))
-    result[:, active] = background.filter(response, balanced) / background.gains
+    result[:, active] = background.filter(response, balanced, slice(0, len(x))) / background.gains
     return np.asarray(np.where(finite, result, 0))

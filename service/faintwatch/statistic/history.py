@@ -50,6 +50,10 @@ class History:
         """Drop the rows from `stop` on."""
         self.stop = max(self.start, min(self.stop, stop))
 
+    def skip_to(self, start: int) -> None:
+        """Drop all rows, and go on at `start`."""
+        self._origin = self.start = self.stop = start
+
     def forget(self, start: int) -> None:
         """Drop the rows before `start`."""
         self.start = min(self.stop, max(self.start, start))

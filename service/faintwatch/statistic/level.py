@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from faintwatch.polymat.matrix import Array
+from faintwatch.statistic import kernels
 from faintwatch.statistic.layout import Layout
 
 _FAR_UNDER = 0.5
@@ -90,7 +91,7 @@ class LongLevel:
         self.learned = start
         """Every whole tick before this cell has been taken in."""
         # A column for each tick: the energies' sums, then the number of quiet cells.
-        self._sums = np.zeros((len(level) + 1, _TICKS))
+        self._sums: Array = np.zeros((len(level) + 1, _TICKS))
         self._sums[:, -1] = np.append(level, 1.0) * support_cells
         self.now = Levels(np.zeros(1, np.int64), *_estimates(self._sums))
         self._ahead = self._sums, self.now
@@ -105,21 +106,28 @@ class LongLevel:
 
     def follow(self, energy: Array, quiet: Array) -> Levels:
         """The levels that the due cells, (n_columns, n_cells), lead to. Nothing is kept until `keep`."""
-        tick = self._tick
-        ahead = np.empty((len(energy) + 1, len(quiet) // tick))
-        if np.count_nonzero(quiet) == len(quiet):
-            ahead[-1], used = tick, np.arange(ahead.shape[1] + 1, dtype=np.int64)
-            np.add.reduce(energy.reshape(len(energy), -1, tick), axis=2, out=ahead[:-1])
-        else:
-            ahead[-1] = quiet.reshape(-1, tick).sum(axis=1)
-            np.add.reduce((energy * quiet).reshape(len(energy), -1, tick), axis=2, out=ahead[:-1])
-            # Time stands still while nothing is quiet, so that a long event does not wear the level away.
-            used = np.concatenate([[0], np.flatnonzero(ahead[-1]) + 1], dtype=np.int64)
-            ahead = ahead[:, used[1:] - 1]
-        sums = np.concatenate([self._sums, ahead], axis=1)
-        levels = Levels(self.learned + self.delay_cells + tick * used, *_estimates(sums))
-        self._ahead = sums, levels
-        return levels
+        self._ahead = (self._follow_compiled if kernels.compiled else self._follow)(energy, quiet)
+        return self._ahead[1]
+
+    def _follow(self, energy: Array, quiet: Array) -> tuple[Array, Levels]:
+        ahead = np.empty((len(energy) + 1, len(quiet) // self._tick))
+        ahead[-1] = quiet.reshape(-1, self._tick).sum(axis=1)
+        np.add.reduce((energy * quiet).reshape(len(energy), -1, self._tick), axis=2, out=ahead[:-1])
+        # Time stands still while nothing is quiet, so that a long event does not wear the level away.
+        used = np.concatenate([[0], np.flatnonzero(ahead[-1]) + 1], dtype=np.int64)
+        sums = np.concatenate([self._sums, ahead[:, used[1:] - 1]], axis=1)
+        return sums, Levels(self.learned + self.delay_cells + self._tick * used, *_estimates(sums))
+
+    def _follow_compiled(self, energy: Array, quiet: Array) -> tuple[Array, Levels]:
+        assert kernels.compiled
+        most = len(quiet) // self._tick + 1
+        sums = np.empty((len(self._sums), _TICKS + most - 1))
+        levels = Levels(np.empty(most, np.int64), np.empty((len(energy), most)), np.empty(most))
+        constants, first = (self._tick, _FAR_UNDER, _TINY), self.learned + self.delay_cells
+        count = kernels.compiled.follow_level(
+            kernels.single_rows(energy), quiet, self._sums, constants, first, sums, levels
+        )
+        return sums, levels if count == most else Levels(*(each[..., :count] for each in levels))
 
     def keep(self, stop: int) -> None:
         """Take in as much of what was last followed as is due by cell `stop`."""

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from faintwatch.polymat.matrix import Array
+from faintwatch.statistic import kernels
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.level import Levels
 
@@ -80,8 +81,36 @@ def running_sums(energy: Array, zeros: int = 0) -> Array:
     return sums
 
 
+def kernel_plan(layout: Layout, ends: list[range]) -> Array:
+    """The evaluations as the kernels take them, with a row for each window."""
+    fields: list[int] = []
+    for cells, each in zip(layout.window_cells, ends, strict=True):
+        fields += cells, guard_cells(cells), each.start, each.step, len(each)
+    return np.array(fields, np.int64).reshape(len(ends), -1)
+
+
 def sliding_means(batch: Batch, layout: Layout, weights: Array) -> Means:
     """`weights` is (n_tests, n_columns)."""
+    energy, first_cell, ends, levels = batch
+    index = _level_index(ends, levels)
+    if not kernels.compiled:
+        return Means(ends, *_sliding_means(batch, layout, weights, index), levels.support_cells[index])
+    means = np.empty((2 * len(weights), sum(map(len, ends))), np.float32)
+    energy, weights = kernels.single_rows(energy), kernels.single_rows(weights)
+    plan = kernel_plan(layout, ends)
+    kernels.compiled.sliding_means(energy, first_cell, plan, REFERENCE_WINDOWS, weights, levels, means)
+    return Means(ends, means[: len(weights)], means[len(weights) :], levels.support_cells[index])
+
+
+def _level_index(ends: list[range], levels: Levels) -> Array:
+    """Which of the levels each evaluation has: (n,), or (1,) for all."""
+    if len(levels.starts) == 1:
+        return np.zeros(1, int)
+    flat = np.concatenate([np.arange(each.start, each.stop, each.step) for each in ends])
+    return np.asarray(levels.starts[1:].searchsorted(flat, "right"))
+
+
+def _sliding_means(batch: Batch, layout: Layout, weights: Array, index: Array) -> tuple[Array, Array]:
     energy, first_cell, ends, levels = batch
     sums = running_sums(energy)
     counts = [len(each) for each in ends]
@@ -95,13 +124,8 @@ def sliding_means(batch: Batch, layout: Layout, weights: Array) -> Means:
                 np.subtract(later, earlier, out=mean[:, part], casting="same_kind")
 
     lengths = np.array(layout.window_cells, np.float32).repeat(counts)
-    inverse, support = (1 / levels.level).astype(np.float32), levels.support_cells
-    if len(support) > 1:
-        flat = np.concatenate([np.arange(each.start, each.stop, each.step) for each in ends])
-        index = np.maximum(np.searchsorted(levels.starts, flat, "right") - 1, 0)
-        inverse, support = inverse.take(index, axis=1), support[index]
-    means *= inverse / lengths
-    return Means(ends, weights @ means[0], (weights / REFERENCE_WINDOWS) @ means[1] + 1e-30, support)
+    means *= (1 / levels.level).astype(np.float32).take(index, axis=1) / lengths
+    return weights @ means[0], (weights / REFERENCE_WINDOWS) @ means[1] + 1e-30
 
 
 def window_means(values: Array, usable: Array, cells: int) -> Array:

@@ -118,6 +118,9 @@ class Adjustments(_Record):
         return self.model_copy(update={"signatures": (*others, signature), "removed": tuple(removed)})
 
 
+_UNADJUSTED = Adjustments()
+
+
 class AdjustmentStore:
     """`on_unreadable` is given a stream's name, and what is wrong with its file."""
 
@@ -138,7 +141,7 @@ class AdjustmentStore:
                 on_unreadable(path.stem, f"{problem}. The stream goes on with its settings and its model")
 
     def get(self, stream: str) -> Adjustments:
-        return self._known.get(stream) or Adjustments()
+        return self._known.get(stream, _UNADJUSTED)
 
     def save(self, stream: str, adjustments: Adjustments) -> None:
         if adjustments != self.get(stream):

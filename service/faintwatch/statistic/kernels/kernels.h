@@ -13,10 +13,12 @@ typedef int32_t Mask __attribute__((vector_size(4 * WIDTH)));
 #define INLINE static inline __attribute__((always_inline))
 
 /* Each kernel is compiled with and without fused multiply-add, and the loader picks the one that will run. */
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define KERNEL __attribute__((target_clones("fma", "default")))
-#else
+#if !defined(__x86_64__) || !defined(__GLIBC__) || defined(__clang__)
 #define KERNEL
+#elif __GNUC__ >= 12
+#define KERNEL __attribute__((target_clones("arch=x86-64-v3", "default")))
+#else
+#define KERNEL __attribute__((target_clones("fma", "default")))
 #endif
 
 /* A NumPy array of one or two dimensions, whose rows are contiguous. A complex number takes two columns. */
@@ -34,6 +36,8 @@ INLINE ptrdiff_t vectors_for(ptrdiff_t values) { return (values + WIDTH - 1) / W
 INLINE Vector choose(Mask mask, Vector yes, Vector no) {
     return (Vector)((mask & (Mask)yes) | (~mask & (Mask)no));
 }
+
+INLINE Vector larger(Vector a, Vector b) { return choose(a > b, a, b); }
 
 #ifdef __clang__
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
@@ -81,6 +85,17 @@ typedef struct {
 
 bool peak_scores(Matrix energy, Matrix windows, ptrdiff_t reference_windows, Matrix weights, Matrix factors,
                  Levels levels, Matrix peaks);
+bool sliding_means(Matrix energy, Matrix windows, ptrdiff_t reference_windows, Matrix weights, Levels levels,
+                   Matrix means);
+
+typedef struct {
+    ptrdiff_t tick_cells;
+    double far_under, tiny;
+} Following;
+
+/* Returns how many of `levels` it has filled. */
+ptrdiff_t follow_level(Matrix energy, Matrix quiet, Matrix before, Following following, Matrix sums,
+                       Levels levels);
 
 /* The constants of `spread._Fit`. */
 typedef struct {

@@ -26,14 +26,15 @@ static bool has_type(const Py_buffer *buffer, char type) {
     const char *format = buffer->format;
     switch (type) {
         case 'z': return !strcmp(format, "Zf") || !strcmp(format, "f");
+        case 'b': return !strcmp(format, "?");
         case 'c': return !strcmp(format, "Zd");
         case 'i': return buffer->itemsize == 8 && (!strcmp(format, "l") || !strcmp(format, "q"));
         default: return format[0] == type && !format[1];
     }
 }
 
-/* `types` has a letter for each array: f is float32, z that or complex64, d float64, c complex128 and i
- * int64. Capitals are for arrays that are written to. */
+/* `types` has a letter for each array: f is float32, z that or complex64, d float64, c complex128, i
+ * int64 and b bool. Capitals are for arrays that are written to. */
 static bool hold(Arrays *arrays, const char *types) {
     for (int i = 0; types[i]; i++) {
         Py_buffer *buffer = &arrays->buffers[i];
@@ -149,6 +150,20 @@ static bool covers(Matrix windows, ptrdiff_t reference_windows, ptrdiff_t first_
     return places == 0;
 }
 
+static bool has_levels(Levels levels, ptrdiff_t columns) {
+    ptrdiff_t count = levels.starts.columns;
+    return count > 0 && levels.starts.rows == 1 && levels.level.rows == columns &&
+           levels.level.columns == count && levels.support_cells.rows == 1 &&
+           levels.support_cells.columns == count;
+}
+
+static bool can_evaluate(Matrix energy, Matrix windows, ptrdiff_t reference_windows, Matrix weights,
+                         Levels levels, ptrdiff_t places) {
+    return windows.columns == WINDOW_FIELDS && reference_windows > 0 &&
+           covers(windows, reference_windows, levels.first_cell, energy.columns, places) &&
+           weights.rows > 0 && weights.columns == energy.rows && has_levels(levels, energy.rows);
+}
+
 static PyObject *call_peak_scores(PyObject *module, PyObject *arguments) {
     Arrays arrays = {.held = 0};
     PyObject **o = arrays.objects;
@@ -161,16 +176,47 @@ static PyObject *call_peak_scores(PyObject *module, PyObject *arguments) {
         return finish(&arrays, false);
     Matrix *m = arrays.matrices, energy = m[0], windows = m[1], weights = m[2], factors = m[3], peaks = m[7];
     Levels levels = {m[4], m[5], m[6], first_cell, memory_cells, settled_cells, outlasts};
-    ptrdiff_t n_levels = levels.starts.columns;
-    bool fits =
-        require(windows.columns == WINDOW_FIELDS && reference_windows > 0 && peaks.rows == 1 &&
-                covers(windows, reference_windows, first_cell, energy.columns, peaks.columns) &&
-                weights.rows > 0 && weights.columns == energy.rows && factors.rows == 3 * weights.rows &&
-                factors.columns == windows.rows && n_levels > 0 && levels.starts.rows == 1 &&
-                levels.level.rows == energy.rows && levels.level.columns == n_levels &&
-                levels.support_cells.rows == 1 && levels.support_cells.columns == n_levels);
+    bool fits = require(can_evaluate(energy, windows, reference_windows, weights, levels, peaks.columns) &&
+                        peaks.rows == 1 && factors.rows == 3 * weights.rows && factors.columns == windows.rows);
     return finish(&arrays,
                   fits && peak_scores(energy, windows, reference_windows, weights, factors, levels, peaks));
+}
+
+static PyObject *call_sliding_means(PyObject *module, PyObject *arguments) {
+    Arrays arrays = {.held = 0};
+    PyObject **o = arrays.objects;
+    Py_ssize_t first_cell, reference_windows;
+    if (!PyArg_ParseTuple(arguments, "OnOnO(OOO)O", o, &first_cell, o + 1, &reference_windows, o + 2, o + 3,
+                          o + 4, o + 5, o + 6) ||
+        !hold(&arrays, "fifiddF"))
+        return finish(&arrays, false);
+    Matrix *m = arrays.matrices, energy = m[0], windows = m[1], weights = m[2], means = m[6];
+    Levels levels = {m[3], m[4], m[5], first_cell};
+    bool fits = require(can_evaluate(energy, windows, reference_windows, weights, levels, means.columns) &&
+                        means.rows == 2 * weights.rows);
+    return finish(&arrays, fits && sliding_means(energy, windows, reference_windows, weights, levels, means));
+}
+
+static PyObject *call_follow_level(PyObject *module, PyObject *arguments) {
+    Arrays arrays = {.held = 0};
+    PyObject **o = arrays.objects;
+    Following following;
+    Py_ssize_t first_cell;
+    if (!PyArg_ParseTuple(arguments, "OOO(ndd)nO(OOO)", o, o + 1, o + 2, &following.tick_cells,
+                          &following.far_under, &following.tiny, &first_cell, o + 3, o + 4, o + 5, o + 6) ||
+        !hold(&arrays, "fbdDIDD"))
+        return finish(&arrays, false);
+    Matrix *m = arrays.matrices, energy = m[0], quiet = m[1], before = m[2], sums = m[3];
+    Levels levels = {m[4], m[5], m[6], first_cell};
+    ptrdiff_t ticks = levels.starts.columns - 1;
+    if (!require(following.tick_cells > 0 && energy.columns == ticks * following.tick_cells &&
+                 quiet.rows == 1 && quiet.columns == energy.columns && before.rows == energy.rows + 1 &&
+                 sums.rows == before.rows && sums.columns == before.columns + ticks &&
+                 has_levels(levels, energy.rows)))
+        return finish(&arrays, false);
+    ptrdiff_t count = follow_level(energy, quiet, before, following, sums, levels);
+    release(&arrays);
+    return PyLong_FromSsize_t(count);
 }
 
 static PyObject *call_variance_ratios(PyObject *module, PyObject *arguments) {
@@ -235,6 +281,8 @@ static PyMethodDef functions[] = {
     {"overlap_save", call_overlap_save, METH_VARARGS, "See Convolver."},
     {"band_energies", call_band_energies, METH_VARARGS, "See EnergyMeter."},
     {"peak_scores", call_peak_scores, METH_VARARGS, "See scoring.peak_scores."},
+    {"sliding_means", call_sliding_means, METH_VARARGS, "See windows.sliding_means."},
+    {"follow_level", call_follow_level, METH_VARARGS, "See LongLevel.follow."},
     {"variance_ratios", call_variance_ratios, METH_VARARGS, "See spread._variance_ratio."},
     {"invert_positive", call_invert_positive, METH_VARARGS, "See inverses.invert_positive."},
     {"quadratic_forms", call_quadratic_forms, METH_VARARGS, "See evidence.quadratic."},

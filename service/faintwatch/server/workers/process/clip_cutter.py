@@ -7,16 +7,15 @@ import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from faintwatch import Model
 from faintwatch.recordings.clips import usual_margin
 from faintwatch.server.workers.messages import Plan
 from faintwatch.server.workers.process.clip_writer import Clip
 from faintwatch.server.workers.process.clock import Clock
+from faintwatch.server.workers.process.encoded import EncodedBlock
 from faintwatch.training.signatures import least_margin
 from faintwatch_client.wire import Message
 
@@ -37,8 +36,7 @@ class ClipCutter:
         self._plan = plan
         self._clock = clock
         self._save = save
-        self._blocks: deque[tuple[int, NDArray[Any]]] = deque()
-        self._next_sample = 0
+        self._blocks: deque[EncodedBlock] = deque()
         self._wanted: dict[str, _Wanted] = {}
         rate_hz, given = plan.format.rate_hz, plan.settings.clip_margin
         window = round(max(model.windows_s) * rate_hz)
@@ -63,23 +61,20 @@ class ClipCutter:
             wanted.stop = min(wanted.stop, event["stop_sample"] + self._margin)
             wanted.event = event
 
-    def add(self, first_sample: int, block: NDArray[Any]) -> None:
+    def add(self, block: EncodedBlock) -> None:
         """`block` must follow the last one, and is copied as far as it is needed."""
         if not self._plan.settings.clips:
             return
-        self._blocks.append((first_sample, block))
-        self._next_sample = first_sample + len(block)
-        keep_from = self._next_sample - self.history
+        self._blocks.append(block)
+        keep_from = block.stop_sample - self.history
         for name, wanted in list(self._wanted.items()):
-            if wanted.stop + wanted.model.taps <= self._next_sample:
+            if wanted.stop + wanted.model.taps <= block.stop_sample:
                 self._cut(self._wanted.pop(name))
             else:
                 keep_from = min(keep_from, wanted.start - wanted.model.taps)
-        skip = max(keep_from - first_sample, 0)
-        # A block that cannot be written to lies in the memory that the front process will fill again.
-        if skip or not block.flags.writeable:
-            self._blocks[-1] = first_sample + skip, block[skip:].copy()
-        while len(self._blocks) > 1 and self._blocks[1][0] <= keep_from:
+        # It lies in the memory that the front process will fill again.
+        self._blocks[-1] = block.copy_from(keep_from)
+        while len(self._blocks) > 1 and self._blocks[1].first_sample <= keep_from:
             self._blocks.popleft()
 
     def flush(self) -> None:
@@ -93,20 +88,19 @@ class ClipCutter:
 
     def _cut(self, wanted: _Wanted) -> None:
         low, high = wanted.start - wanted.model.taps, wanted.stop + wanted.model.taps
-        pieces = [
-            (max(first, low), block[max(low - first, 0) : high - first])
-            for first, block in self._blocks
-            if first < high and first + len(block) > low
-        ]
-        if not pieces:
+        blocks = [each for each in self._blocks if each.first_sample < high and each.stop_sample > low]
+        if not blocks:
             return
-        first, event = pieces[0][0], wanted.event
+        pieces = [
+            each.decoded()[max(low - each.first_sample, 0) : high - each.first_sample] for each in blocks
+        ]
+        first, event = max(blocks[0].first_sample, low), wanted.event
         start = max(wanted.start, first)
         moment = time.strftime("%Y%m%dT%H%M%SZ", time.gmtime(event["time_ns"] // 10**9))
         clip = Clip(
             self._plan.clip_folder / f"{moment}-{event['id']}",
             wanted.model,
-            np.concatenate([block for _, block in pieces]),
+            np.concatenate(pieces),
             slice(start - first, max(wanted.stop - first, 0)),
             start,
             self._clock.shifted(event["time_ns"], start - event["start_sample"]),

@@ -6,10 +6,8 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import asdict
-from typing import Any
 
 import msgpack
-from numpy.typing import NDArray
 
 from faintwatch import Detector
 from faintwatch.detection.updates import Event, Notice
@@ -17,9 +15,10 @@ from faintwatch.server.workers.messages import Condition, Note, Plan, Refit, Rep
 from faintwatch.server.workers.process.clip_cutter import ClipCutter
 from faintwatch.server.workers.process.clip_writer import Clip
 from faintwatch.server.workers.process.clock import Clock
+from faintwatch.server.workers.process.encoded import EncodedBlock
 from faintwatch.server.workers.process.renumbering import Renumbering
 from faintwatch.server.workers.process.traces import Gauges, thinned
-from faintwatch_client.wire import Frame, Message, encode_published, pack
+from faintwatch_client.wire import Message, encode_published, pack
 
 
 class LiveDetector:
@@ -28,13 +27,16 @@ class LiveDetector:
     One `Detector` serves all of a sender's runs, so that what it learns adds up over a duty cycle.
     """
 
-    def __init__(self, plan: Plan, first_sample: int, save: Callable[[Clip], None]) -> None:
+    def __init__(
+        self, plan: Plan, first_sample: int, save: Callable[[Clip], None], review_phase: float
+    ) -> None:
         self.model = model = plan.model
         self.refit_token: str | None = None
         """That of the fit whose result is awaited."""
         self._plan = plan
         options = plan.settings.detector_options(model.rate_hz)
         self._detector = Detector(model, first_sample=first_sample, trace=True, defer_fits=True, **options)
+        self._detector.stagger_reviews(review_phase)
         self._is_traced = True
         self._numbers = Renumbering(first_sample)
         self._has_restarted = False
@@ -61,9 +63,9 @@ class LiveDetector:
         elif first > self._next_sample:
             self._skip(first - self._next_sample, report)
         self._clock.add(step.times)
-        block = _decode(step, payload)
-        self._take(self._detector.process(block), report)
-        self._cutter.add(first, block)
+        block = EncodedBlock.of(step, payload)
+        self._take(self._detector.process(block.decoded()), report)
+        self._cutter.add(block)
         self._clock.forget_before(min(first, self._next_sample - self._cutter.history))
         report.samples += step.n_samples
         report.seconds += time.perf_counter() - started
@@ -167,12 +169,3 @@ class LiveDetector:
             fields |= {"time_ns": self._clock.time_ns(first), "windows_s": self.model.windows_s}
             report.traces.append(encode_published("trace", self._plan.stream, fields))
             self._gauges.update(fields["statistic"], fields["threshold"])
-
-
-def _decode(step: Samples, payload: memoryview) -> NDArray[Any]:
-    dtype, scale, channels, columns = step.encoding
-    frame = Frame(
-        "", step.first_sample, channels, 1.0, dtype, step.n_samples, payload.toreadonly(), scale=scale
-    )
-    block = frame.samples()
-    return block if columns is None else block[:, columns]

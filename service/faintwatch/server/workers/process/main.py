@@ -16,6 +16,14 @@ from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Reply, Report,
 from faintwatch.server.workers.process.runner import Shared, StreamRunner
 
 _SWEEP_EVERY_S = 0.1
+# A worker's first few streams are reviewed just when a scan of the same samples would be.
+_REVIEWED_TOGETHER = 4
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def _review_phase(earlier_streams: int) -> float:
+    """Multiples of the golden ratio lie evenly, however many there are."""
+    return earlier_streams // _REVIEWED_TOGETHER * _GOLDEN_RATIO % 1
 
 
 class WorkerLoop:
@@ -50,7 +58,7 @@ class WorkerLoop:
     def _work(self, work: Round) -> None:
         for key, steps in work:
             if key not in self._runners:
-                self._runners[key] = StreamRunner(key, self._shared)
+                self._runners[key] = StreamRunner(key, self._shared, _review_phase(len(self._runners)))
             runner = self._runners[key]
             runner.run(steps)
             self._collect(runner)

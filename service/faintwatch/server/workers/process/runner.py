@@ -41,12 +41,14 @@ class Shared:
 
 
 class StreamRunner:
-    def __init__(self, key: int, shared: Shared) -> None:
+    """`review_phase` is for `Detector.stagger_reviews`."""
+
+    def __init__(self, key: int, shared: Shared, review_phase: float = 0.0) -> None:
         self.key = key
         self.describe_at = 0.0
         self.changed = False
         """True if steps have run since the stream's condition was last reported."""
-        self._shared = shared
+        self._shared, self._review_phase = shared, review_phase
         self._plan: Plan | None = None
         self._live: LiveDetector | None = None
         self._steps: deque[Plan | Samples | Command] = deque()
@@ -155,7 +157,9 @@ class StreamRunner:
         report.arrived = report.arrived if report.events else step.arrived
         try:
             if self._live is None:
-                self._live = LiveDetector(self._plan, step.first_sample, self._shared.clips.save)
+                self._live = LiveDetector(
+                    self._plan, step.first_sample, self._shared.clips.save, self._review_phase
+                )
             self._live.process(step, self._shared.payload(step), report)
         except Exception as error:
             self._fail(error, report)
