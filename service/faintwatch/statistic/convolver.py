@@ -6,6 +6,8 @@ filter, short transforms against partitions of the filter.
 """
 
 import functools
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -27,16 +29,35 @@ def _twiddles(size: int) -> Array:
     return np.exp(-2j * np.pi * np.arange(size) / size).astype(np.complex64)
 
 
-@functools.lru_cache(256)
-def _kernel_plan(taps: int, count: int, is_complex: bool) -> tuple[int, int] | None:
-    """The size and hop at which the kernel gives `count` outputs with least work. None if NumPy is faster."""
-    smallest, plans = 1 << (taps + kernels.WIDTH - 2).bit_length(), []
-    together = kernels.WIDTH * (1 if is_complex else 2)
+class _Pass(NamedTuple):
+    """One call of the kernel."""
+
+    work: int
+    size: int
+    hop: int
+    outputs: int
+
+
+def _passes(taps: int, count: int, together: int) -> Iterator[_Pass]:
+    """The ways to give `count` outputs that are faster than NumPy."""
+    smallest = 1 << (taps + kernels.WIDTH - 2).bit_length()
     for size in (smallest, 2 * smallest, 4 * smallest, 8 * smallest):
         hop = (size - taps + 1) // kernels.WIDTH * kernels.WIDTH
         if size <= _KERNEL_SHORT_SIZE or (size <= _KERNEL_LARGEST_SIZE and 4 * count >= together * size):
-            plans.append((-(-count // (together * hop)) * size * size.bit_length(), size, hop))
-    return min(plans)[1:] if plans else None
+            yield _Pass(-(-count // (together * hop)) * size * size.bit_length(), size, hop, count)
+
+
+@functools.lru_cache(256)
+def _kernel_plan(taps: int, count: int, is_complex: bool) -> list[_Pass]:
+    """The passes with least work, if any. What is left over by long blocks may go in shorter ones."""
+    together, plans = kernels.WIDTH * (1 if is_complex else 2), []
+    for whole in _passes(taps, count, together):
+        plans.append([whole])
+        batches, left_over = divmod(count, together * whole.hop)
+        first = whole._replace(work=whole.work // (batches + 1) * batches, outputs=count - left_over)
+        if batches > 1:
+            plans += [[first, rest] for rest in _passes(taps, left_over, together) if rest.hop <= left_over]
+    return min(plans, key=lambda plan: sum(each.work for each in plan), default=[])
 
 
 def _ending(x: Array, length: int) -> Array:
@@ -94,7 +115,7 @@ class Convolver:
         if position is not None and hop and count % hop == 0 and count <= min(3 * hop, self.taps // 2):
             return self._partitioned(x, count // hop, position, hop)
         if kernels.compiled and (plan := _kernel_plan(self.taps, count, self._is_complex)):
-            return self._compiled(x, count, *plan)
+            return self._compiled(x, count, plan)
         size = min(self.size, 1 << (count + self.taps - 2).bit_length())
         hop = size - self.taps + 1
         blocks = -(-count // hop)
@@ -107,15 +128,21 @@ class Convolver:
             )
         return y.reshape(self.outputs, -1)[:, blocks * hop - count :]
 
-    def _compiled(self, x: Array, count: int, size: int, hop: int) -> Array:
+    def _compiled(self, x: Array, count: int, plan: list[_Pass]) -> Array:
         assert kernels.compiled
-        if size not in self._kernel_responses:
-            response = self._forward(self._coefficients.swapaxes(1, 2), size, axis=0, norm="forward")
-            self._kernel_responses[size] = np.ascontiguousarray(response).reshape(len(response), -1)
-        y = np.empty((self.outputs, max(count, hop)), self._coefficients.dtype)
-        x = _ending(x, y.shape[1] - hop + size)
-        x = x if x.dtype == y.dtype and x.flags.aligned else x.astype(y.dtype)
-        kernels.compiled.overlap_save(x, self._kernel_responses[size], _twiddles(size), hop, y)
+        y = np.empty((self.outputs, max(count, plan[0].hop)), self._coefficients.dtype)
+        stop = y.shape[1]
+        for _, size, hop, outputs in plan:
+            if size not in self._kernel_responses:
+                response = self._forward(self._coefficients.swapaxes(1, 2), size, axis=0, norm="forward")
+                self._kernel_responses[size] = np.ascontiguousarray(response).reshape(len(response), -1)
+            start = stop - max(outputs, hop)
+            rows = _ending(x, stop - start - hop + size)
+            rows = rows if rows.dtype == y.dtype and rows.flags.aligned else rows.astype(y.dtype)
+            kernels.compiled.overlap_save(
+                rows, self._kernel_responses[size], _twiddles(size), hop, y[:, start:stop]
+            )
+            x, stop = x[: len(x) - outputs], start
         return y[:, y.shape[1] - count :]
 
     def _batch(self, blocks: Array, y: Array) -> None:
