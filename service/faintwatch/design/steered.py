@@ -12,6 +12,7 @@ from faintwatch.design.background import Spectrum
 from faintwatch.design.fir import fit_fir
 from faintwatch.design.recipe import Recipe
 from faintwatch.design.short_time import frame_cycles
+from faintwatch.geometry.evidence import loaded_inverse
 from faintwatch.geometry.steering import Waves
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.statistic.convolver import Convolver
@@ -21,6 +22,7 @@ from faintwatch.statistic.timing import hop_samples
 _MOST_BINS, _LONGEST_HOP_WINDOWS = 128, 8
 # Half a frame spans this many of a wave's typical delays.
 _DELAYS_PER_HOP = 3.0
+_ROUNDING = 1e-7
 
 
 def steered_hop(layout: Layout, waves: Waves) -> int:
@@ -30,6 +32,15 @@ def steered_hop(layout: Layout, waves: Waves) -> int:
     return max(
         hop_samples(layout), min(round(_DELAYS_PER_HOP * waves.typical_delay_s * layout.rate_hz), most)
     )
+
+
+def _response_at_bins(coefficients: Array, lead: int, layout: Layout, hop: int) -> Array:
+    """(n_bins, M, M): at each bin's middle, and without the echoes that a frame is too short to hold."""
+    lags = np.arange(len(coefficients)) - lead
+    is_held = np.abs(lags) < 2 * hop
+    taper = np.cos(np.pi / 2 * (np.abs(lags[is_held]) / hop - 1).clip(0)) ** 2
+    kernel = taper * np.exp(-2j * np.pi * np.outer(frame_cycles(layout, hop), lags[is_held]))
+    return np.tensordot(kernel, coefficients[is_held], 1)
 
 
 class InverseFilter:
@@ -59,6 +70,15 @@ class InverseFilter:
         covariance = np.tensordot(kernel_lags.T, lags, 1)
         self.covariance = (covariance + hermitian(covariance)) / 2
         """(n_bins, M, M): that of a frame, on the trained background."""
+        response = _response_at_bins(coefficients, lead, layout, hop)
+        self.sharpening = hermitian(response) @ loaded_inverse(self.covariance, _ROUNDING)
+        """(n_bins, M, M): turns a frame into one whose covariance is also its response to a wave.
+
+        A bin is wide, so the covariance has shallower nulls than the filter has at any one frequency. Taken
+        for the response, it would push the direction of an event away from a nearby interferer.
+        """
+        size = np.einsum("fmn,fnm->f", self.sharpening, response).real
+        self.sharpening /= np.sqrt(size + 1e-300)[:, np.newaxis, np.newaxis]
 
     def frames(self, x: Array) -> Array:
         """(n_bins, M, n_frames), of input that begins `lag_samples` before a frame's hop."""

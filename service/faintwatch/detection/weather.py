@@ -144,10 +144,12 @@ def starting_spread(trial: Trial) -> Spread:
     elif isinstance(candidate, TrackedFilter):
         weights = band_weights(model.layout, candidate.tracker.band_variance)
         suite = candidate.suite(weights)
-        spread = gaussian_spread(suite, weights)
+        # Clicks go on whatever the weather.
+        clicks = spread.tail[:, :, :1] if spread.is_impulsive else 0
+        spread = replace(gaussian_spread(suite, weights), is_impulsive=spread.is_impulsive)
         ratio = spread.variance_ratio * (2.5 if candidate.tracking == "moving" else 1)
         ratio[:, :, suite.plain :] = 1 + (_PRIOR_SCATTER / suite.deviation[:, :, suite.plain :]) ** 2
-        spread = replace(spread, variance_ratio=ratio, tail=spread.tail + _PRIOR_TAIL)
+        spread = replace(spread, variance_ratio=ratio, tail=spread.tail + np.maximum(_PRIOR_TAIL, clicks))
     suite, energy = candidate.suite(spread.weights), joined(trial.pieces)
     level = robust_level(energy, model.layout.window_cells[0])
     return follow_spread(suite, spread.for_suite(suite), energy, level, may_fall=False)

@@ -21,6 +21,8 @@ _MOST_TABLE_VALUES, _PEAKS = 1 << 20, 5
 # Frames overlap by half, as do their bins, so a sum over them varies this much more than its count implies.
 OVERLAP = 2.0
 _LEAST_WEIGHT = 0.1
+# A whitened wave has its own delays, and those of the interferers on the way into and out of the filter.
+_SPILL = 3.0
 # What no plane wave explains is alike over many frequencies, so it is at most this many independent errors.
 _MOST_MISFITS = 3.0
 # In log-likelihood: a second peak this near the best makes it ambiguous, and the best must stand this far
@@ -139,11 +141,13 @@ class Estimator:
         noise = (lever * fit.weights) @ (signal + 1) / (lever @ signal + 1e-300) * overlap / evidence.frames
         held = fit.weights * signal + 1e-300
         bins = held.sum() ** 2 / (held @ held)
-        # On the outer sensors part of a wave misses the frame. That looks like a misfit, but is harmless.
+        # On the outer sensors part of a wave misses the frame. That looks like a misfit, but averages away.
         delay_s = float(np.std(self.waves.leads_s(fit.angles[:1])))
-        spilled = (math.pi * delay_s / self._frame_s) ** 2 * held.sum() / (dimensions.mean() - 1)
+        spilled = _SPILL * (math.pi * delay_s / self._frame_s) ** 2 * held.sum() / (dimensions.mean() - 1)
         chance = math.sqrt(fit.weights**2 @ (overlap / evidence.frames / (dimensions - 1)))
-        misfit = max(0.0, fit.weights @ (rest - 1) - chance - spilled)
+        unexplained = max(0.0, fit.weights @ (rest - 1) - chance)
+        misfit = max(0.0, unexplained - spilled)
+        noise += (unexplained - misfit) * overlap / evidence.frames / bins
         # In a band that is narrow against its carrier, every bin has the same misfit.
         widths = np.ptp(self._wave_hz) / self._wave_hz.max()
         return float(noise), misfit, max(1.0, min(bins / OVERLAP, 1 + 40 * float(widths)))
@@ -201,7 +205,10 @@ class Estimator:
             return Direction(direction_note="ambiguous: several directions fit")
         if rivals:
             return Direction(direction_note=f"ambiguous: {azimuth % 360:.0f} or {rivals[0]:.0f} degrees")
-        return Direction(round(azimuth, 2) % 360, max(0.01, round(error, 2)), elevation_deg, speed_m_s)
+        # The error is rounded up, and covers the azimuth's own rounding.
+        return Direction(
+            round(azimuth, 2) % 360, math.ceil(100 * error + 0.5) / 100, elevation_deg, speed_m_s
+        )
 
     def _line_note(self, angles: Array) -> str:
         """A line tells only the angle from its own axis. For a level wave, that leaves two azimuths."""

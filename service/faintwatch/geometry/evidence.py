@@ -39,9 +39,9 @@ def _scaled_quadratic(vectors: Array, matrices: Array) -> tuple[Array, Array]:
     return forms, scale[..., 0]
 
 
-def loaded_inverse(matrices: Array) -> Array:
+def loaded_inverse(matrices: Array, loading: float = _LOADING) -> Array:
     size = np.trace(matrices, axis1=1, axis2=2).real[:, np.newaxis, np.newaxis] / matrices.shape[1]
-    return invert_positive(matrices + (_LOADING * size + 1e-300) * np.eye(matrices.shape[1]))
+    return invert_positive(matrices + (loading * size + 1e-300) * np.eye(matrices.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,9 +41,17 @@ def _is_impulsive(values: Array, layout: Layout) -> bool:
 
 
 def calibrate(
-    make_suite: Callable[[Array], Suite], layout: Layout, variance: Array, energy: Array, ringing_cells: int
+    make_suite: Callable[[Array], Suite],
+    layout: Layout,
+    variance: Array,
+    energy: Array,
+    ringing_cells: int,
+    has_impulses: bool = False,
 ) -> Spread:
-    """`make_suite` takes the bands' weights, and `variance` is theirs. `energy` may have events in it."""
+    """`make_suite` takes the bands' weights, and `variance` is theirs. `energy` may have events in it.
+
+    `has_impulses` is for a filter whose frames smear them, so that its own cells do not show them.
+    """
     weights = band_weights(layout, variance)
     suite = make_suite(weights)
     bursts, least = find_bursts(suite, energy, ringing_cells), 8 * layout.window_cells[0]
@@ -65,7 +73,7 @@ def calibrate(
     spread = measure_spread(suite, weights, quiet, between)
 
     values = suite.weights[0] @ (energy / quiet.mean(axis=1, keepdims=True))
-    if spread.tail[:, 0, 0].min() > 0 and _is_impulsive(values, layout):
+    if has_impulses or (spread.tail[:, 0, 0].min() > 0 and _is_impulsive(values, layout)):
         noise = energy[:, ~widen(values > _LOUDEST_IMPULSE, layout.window_cells[0])]
         spread = measure_spread(suite, weights, quiet, noise)
         # A click is in every band, although a narrow one shows too few of them to measure.

@@ -77,7 +77,7 @@ def with_tracking(
         tracking_suite, layout, band_variance=tracker.band_variance, kept_variance=tracker.kept_variance
     )
     energy = tracked.energy[:, tracked.within(between, layout)]
-    tracking_spread = calibrate(make_suite, layout, tracker.band_variance, energy, 0)
+    tracking_spread = calibrate(make_suite, layout, tracker.band_variance, energy, 0, spread.is_impulsive)
 
     # The trial saw the middle of each distribution. The thresholds also allow for its tail, and have the last
     # word.

@@ -58,16 +58,12 @@ class Whitening(ABC):
     def _keep(self, frames: Array) -> None:
         self._frames.grow(frames.shape[2])[:] = frames.reshape(-1, frames.shape[2]).T
 
-    def evidence(self, start: int, stop: int) -> Evidence:
-        frames = self.frames(start, stop).astype(complex)
-        return Evidence(frames @ hermitian(frames), self._expected(start, stop), stop - start)
+    @abstractmethod
+    def evidence(self, start: int, stop: int) -> Evidence: ...
 
     @abstractmethod
     def extend(self, samples: History, stop: int) -> None:
         """Work out the frames before `complete(stop)`."""
-
-    @abstractmethod
-    def _expected(self, start: int, stop: int) -> Array: ...
 
     @abstractmethod
     def mean_powers(self, start: int, stop: int) -> Array:
@@ -99,6 +95,8 @@ class FixedWhitening(Whitening):
         inverse = loaded_inverse(self._filter.covariance)
         dimensions = np.einsum("fmn,fnm->f", inverse, self._filter.covariance).real
         self._inverse = inverse / dimensions[:, np.newaxis, np.newaxis]
+        sharpening = self._filter.sharpening
+        self._expected = sharpening @ self._filter.covariance @ hermitian(sharpening)
         self._unit_vectors: Array | None = None
         super().__init__(model, channels, hop)
 
@@ -107,8 +105,9 @@ class FixedWhitening(Whitening):
             x = samples[self.stop * self.hop - self.lag_samples : stop * self.hop + self.lead_samples]
             self._keep(self._filter.frames(x) * self._scale)
 
-    def _expected(self, start: int, stop: int) -> Array:
-        return np.asarray((stop - start) * self._filter.covariance)
+    def evidence(self, start: int, stop: int) -> Evidence:
+        frames = self._filter.sharpening @ self.frames(start, stop)
+        return Evidence(frames @ hermitian(frames), (stop - start) * self._expected, stop - start)
 
     def mean_powers(self, start: int, stop: int) -> Array:
         frames = self.frames(start, stop)
@@ -174,9 +173,10 @@ class TrackedWhitening(Whitening):
         self._inverses.grow(len(inverses))[:] = inverses.reshape(len(inverses), -1)
         self._past = frames[:, :, max(0, held + count - self._tracker.past_frames) : held + count].copy()
 
-    def _expected(self, start: int, stop: int) -> Array:
-        inverses, index = self._refreshes(start, stop)
-        return np.asarray(np.tensordot(np.bincount(index).astype(float), inverses, 1))
+    def evidence(self, start: int, stop: int) -> Evidence:
+        frames, (inverses, index) = self.frames(start, stop).astype(complex), self._refreshes(start, stop)
+        expected = np.tensordot(np.bincount(index).astype(float), inverses, 1)
+        return Evidence(frames @ hermitian(frames), expected, stop - start)
 
     def mean_powers(self, start: int, stop: int) -> Array:
         inverses, index = self._refreshes(start, stop)
