@@ -48,15 +48,13 @@ def with_signatures(first, second):
     knows_one = first.learn(blind, "first")
     learned = faintwatch_curve(first, knows_one, curves["Faintwatch"].limit_db - 3)
     gain_db = curves["Faintwatch"].limit_db - learned.limit_db
-    print(f"  with a signature: {describe(learned)}, a gain of {gain_db:.1f} dB; target: 1.5 dB")
+    print(f"  with a signature: {describe(learned)}, a gain of {gain_db:.1f} dB")
 
     knows_both, right = second.learn(knows_one, "second"), []
     for name, scene in (("first", first), ("second", second)):
         level_db = faintwatch_curve(scene, knows_both, learned.limit_db).limit_db + 6
         right += [bool(alarm) and alarm.signature == name for alarm in scene.alarms_at(knows_both, level_db)]
-    print(
-        f"  two sources 6 dB over their limits: {sum(right)} of {len(right)} named rightly; target: 9 in 10"
-    )
+    print(f"  two sources 6 dB over their limits: {sum(right)} of {len(right)} named rightly")
     return curves | {"Faintwatch, learned signature": learned}
 
 
@@ -108,7 +106,6 @@ def false_alarms(seed):
                 f"{title}, {rate} per hour: {counts['Faintwatch', rate]} alarms "
                 f"({' + '.join(str(one['Faintwatch', rate]) for one in each)}); "
                 f"baseline, STA/LTA: {counts['STA/LTA', rate]}; asked for: {rate * hours * STREAM_ARRAYS}"
-                + ("; target: within a factor of 2" if title.startswith("Gaussian") else "")
             )
         results[title] = {
             detector: [(counts[detector, rate], hours * STREAM_ARRAYS) for rate, hours in HOURS.items()]
@@ -149,7 +146,7 @@ def recovery(seed):
         curve = faintwatch_curve(scene, detector.model)
         print(
             f"  the detector's model {after_s} s after it starts: {describe(curve)}, "
-            f"{curve.limit_db - reference.limit_db:+.1f} dB from the baseline; target: within 2 dB"
+            f"{curve.limit_db - reference.limit_db:+.1f} dB from the baseline"
         )
     for notice in (update for update in updates if isinstance(update, faintwatch.Notice)):
         print(f"  {notice.kind} notice after {notice.sample / second - 10:.0f} s")

@@ -44,3 +44,18 @@ def test_known_events_have_onsets_of_their_own_with_no_training_span_given(
     found, others = scan(data, name)
     assert found >= least_found
     assert others <= most_others
+
+
+def test_infrasound_directions_agree_with_infrapy(data):
+    events = run("scan", data / "infrasound", "--band", "1:5", "--json").events
+    for first_s, last_s, azimuth_deg in [(415, 430, 318), (600, 775, 250), (800, 870, 321)]:
+        found = [event["azimuth_deg"] for event in events if first_s <= event["start_s"] <= last_s]
+        assert found == pytest.approx(max(1, len(found)) * [azimuth_deg], abs=5)
+
+
+def test_the_large_earthquake_comes_from_its_epicentre(data):
+    positions = data / "positions/array_yellowknife.xml"
+    events = run("scan", data / "yellowknife", "--positions", positions, "--json").events
+    quake = min(events, key=lambda event: abs(event["start_s"] - 2271))
+    assert quake["azimuth_deg"] == pytest.approx(305.6, abs=6)
+    assert 13_000 <= quake["speed_m_s"] <= 19_000

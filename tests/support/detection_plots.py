@@ -1,4 +1,4 @@
-"""The pictures in docs/detection.md."""
+"""The pictures in docs/detection.md and docs/directions.md."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,6 +11,9 @@ STYLES = {
     "Faintwatch, learned signature": {"color": GREEN, "marker": "^"},
     "Faintwatch, band given": {"color": BLUE, "marker": "o", "linestyle": "--", "markerfacecolor": "white"},
     "STA/LTA": {"color": ORANGE, "marker": "s"},
+    "SRP-PHAT": {"color": ORANGE, "marker": "s"},
+    "MUSIC": {"color": GREEN, "marker": "^"},
+    "ObsPy array_processing": {"color": GREY, "marker": "D"},
 }
 
 
@@ -42,6 +45,17 @@ def plot_probability(scenes, path):
         for detector, curve in curves.items():
             panel.plot(*curve.points(), label=detector, markersize=3, **STYLES[detector])
     _save(figure, "Event level against the background (dB)", "Share of events found", path)
+
+
+def plot_direction_errors(scenes, path):
+    """`scenes` maps a title to, for each method, the median error at each level."""
+    figure, panels = _panels(scenes, 2, 6.4, sharey=True)
+    for panel, methods in zip(panels, scenes.values(), strict=True):
+        for method, errors in methods.items():
+            panel.semilogy(list(errors), list(errors.values()), label=method, markersize=4, **STYLES[method])
+        panel.set_ylim(0.1, 200)
+        panel.yaxis.set_major_formatter("{x:g}")
+    _save(figure, "Event level against the background (dB)", "Median error of the azimuth (degrees)", path)
 
 
 def plot_false_alarms(backgrounds, rates, path):

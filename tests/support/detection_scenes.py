@@ -40,9 +40,9 @@ def paper(seed, spacing=20 * WINDOW):
     return [simulated("Simulated array", array, x, rng, source, spacing=spacing) for source in (0, 1)]
 
 
-def room(data, seed):
-    """Three noise sources in a measured room, and 100 ms bursts from each of two other places."""
-    rng, rate_hz, window, count = np.random.default_rng([seed, 2]), 16_000, 1600, 50
+def room(data, seed, azimuths_deg=(60, 180), count=50):
+    """Three noise sources in a measured room, and 100 ms bursts from each of some other places."""
+    rng, rate_hz, window = np.random.default_rng([seed, 2]), 16_000, 1600
     training, spacing = 20 * rate_hz, 12 * window
 
     def response(azimuth, pole):
@@ -63,7 +63,7 @@ def room(data, seed):
     # Each burst keeps 100 ms of its reverberation.
     sources = [
         [burst[: 2 * window] for burst in bursts(response(azimuth, 0.6), window, count + 1, rng)]
-        for azimuth in (60, 180)
+        for azimuth in azimuths_deg
     ]
     return [
         Scene("Room", rate_hz, x[:training], x[training:], events, window, spacing, example=example)

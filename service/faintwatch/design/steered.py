@@ -12,7 +12,6 @@ from faintwatch.design.background import Spectrum
 from faintwatch.design.fir import fit_fir
 from faintwatch.design.recipe import Recipe
 from faintwatch.design.short_time import frame_cycles
-from faintwatch.geometry.evidence import loaded_inverse
 from faintwatch.geometry.steering import Waves
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.statistic.convolver import Convolver
@@ -22,7 +21,8 @@ from faintwatch.statistic.timing import hop_samples
 _MOST_BINS, _LONGEST_HOP_WINDOWS = 128, 8
 # Half a frame spans this many of a wave's typical delays.
 _DELAYS_PER_HOP = 3.0
-_ROUNDING = 1e-7
+# The taps that cancel a plane wave lie within this many of its typical delays.
+_REACH_DELAYS = 8.0
 
 
 def steered_hop(layout: Layout, waves: Waves) -> int:
@@ -32,15 +32,6 @@ def steered_hop(layout: Layout, waves: Waves) -> int:
     return max(
         hop_samples(layout), min(round(_DELAYS_PER_HOP * waves.typical_delay_s * layout.rate_hz), most)
     )
-
-
-def _response_at_bins(coefficients: Array, lead: int, layout: Layout, hop: int) -> Array:
-    """(n_bins, M, M): at each bin's middle, and without the echoes that a frame is too short to hold."""
-    lags = np.arange(len(coefficients)) - lead
-    is_held = np.abs(lags) < 2 * hop
-    taper = np.cos(np.pi / 2 * (np.abs(lags[is_held]) / hop - 1).clip(0)) ** 2
-    kernel = taper * np.exp(-2j * np.pi * np.outer(frame_cycles(layout, hop), lags[is_held]))
-    return np.tensordot(kernel, coefficients[is_held], 1)
 
 
 class InverseFilter:
@@ -56,11 +47,12 @@ class InverseFilter:
         target = (vectors * gains[:, np.newaxis]) @ hermitian(vectors)
         target *= layout.in_band(grid.cycles)[:, np.newaxis, np.newaxis]
         coefficients = fit_fir(target, values, vectors, grid, -lead, taps)
+        self._coefficients, self._lead, self._cycles = coefficients, lead, frame_cycles(layout, hop)
         self._convolver = Convolver(coefficients * spectrum.gains)
         self.lead_samples, self.lag_samples = lead + hop - hop // 2, taps - 1 - lead + hop // 2
 
         times = np.arange(2 * hop)[:, np.newaxis] + 0.5
-        kernel = np.sin(np.pi * times / (2 * hop)) * np.exp(-2j * np.pi * times * frame_cycles(layout, hop))
+        kernel = np.sin(np.pi * times / (2 * hop)) * np.exp(-2j * np.pi * times * self._cycles)
         self._kernel = np.ascontiguousarray(kernel, np.complex64)
         response, reach = grid.to_bins(coefficients, -lead), 2 * hop - 1
         lags = grid.to_lags(response @ spectrum.bins(grid) @ hermitian(response), -reach, 2 * reach + 1)
@@ -70,15 +62,18 @@ class InverseFilter:
         covariance = np.tensordot(kernel_lags.T, lags, 1)
         self.covariance = (covariance + hermitian(covariance)) / 2
         """(n_bins, M, M): that of a frame, on the trained background."""
-        response = _response_at_bins(coefficients, lead, layout, hop)
-        self.sharpening = hermitian(response) @ loaded_inverse(self.covariance, _ROUNDING)
-        """(n_bins, M, M): turns a frame into one whose covariance is also its response to a wave.
 
-        A bin is wide, so the covariance has shallower nulls than the filter has at any one frequency. Taken
-        for the response, it would push the direction of an event away from a nearby interferer.
+    def response(self, delay_samples: float) -> Array:
+        """(n_bins, M, M): what a frame holds of a wave with that typical delay.
+
+        A bin is wide, so its mean has shallower nulls than the filter. But a wave's phases turn across the
+        bin as the nulls do, so the lags that a delay can reach count in full.
         """
-        size = np.einsum("fmn,fnm->f", self.sharpening, response).real
-        self.sharpening /= np.sqrt(size + 1e-300)[:, np.newaxis, np.newaxis]
+        lags = np.arange(len(self._coefficients)) - self._lead
+        beyond = (np.abs(lags) - _REACH_DELAYS * delay_samples).clip(0) / (2 * self._hop)
+        lags, coefficients, beyond = (each[beyond < 1] for each in (lags, self._coefficients, beyond))
+        overlap = (1 - beyond) * np.cos(np.pi * beyond) + np.sin(np.pi * beyond) / np.pi
+        return np.tensordot(overlap * np.exp(-2j * np.pi * np.outer(self._cycles, lags)), coefficients, 1)
 
     def frames(self, x: Array) -> Array:
         """(n_bins, M, n_frames), of input that begins `lag_samples` before a frame's hop."""

@@ -21,6 +21,8 @@ _MOST_TABLE_VALUES, _PEAKS = 1 << 20, 5
 # Frames overlap by half, as do their bins, so a sum over them varies this much more than its count implies.
 OVERLAP = 2.0
 _LEAST_WEIGHT = 0.1
+# A wave is in a null if whitening leaves it this share of what it leaves of most waves.
+_NULL = 0.02
 # A whitened wave has its own delays, and those of the interferers on the way into and out of the filter.
 _SPILL = 3.0
 # What no plane wave explains is alike over many frequencies, so it is at most this many independent errors.
@@ -90,6 +92,18 @@ class Estimator:
     def vectors(self, angles: Array) -> Array:
         return self.waves.vectors(angles, self.frequencies_hz)
 
+    @cached_property
+    def _any_wave(self) -> Array:
+        """(n_bins, M, M): the covariance of waves from all over the grid."""
+        vectors = self.grid[2]
+        return np.asarray(vectors.swapaxes(1, 2) @ vectors.conj() / vectors.shape[1])
+
+    def _power(self, evidence: Evidence, vectors: Array) -> Array:
+        """In an interferer's null a whitened wave changes so fast with its direction that one would fit
+        anything. So a wave that is all but cancelled counts for less."""
+        mean_gain = np.einsum("fmn,fnm->f", evidence.expected, self._any_wave).real
+        return evidence.power(vectors, _NULL * mean_gain[:, np.newaxis])
+
     def _weights(self, evidence: Evidence) -> Array:
         """Wiener's gain for each bin, over its level."""
         excess = evidence.dimensions * (evidence.level - 1)
@@ -113,7 +127,7 @@ class Estimator:
     def fit(self, evidence: Evidence, peaks: int = _PEAKS) -> Fit:
         angles, step, vectors = self.grid
         weights = self._weights(evidence)
-        values, chosen = weights @ evidence.power(vectors), list[int]()
+        values, chosen = weights @ self._power(evidence, vectors), list[int]()
         slowness = self._grid_slowness
         while len(chosen) < peaks and values.max() > -np.inf:
             chosen.append(int(values.argmax()))
@@ -121,15 +135,27 @@ class Estimator:
         best = angles[chosen]
         for _ in range(5):
             tried = self._inside(best[:, np.newaxis] + self._spans(best, step)[:, np.newaxis] * _ZOOM)
-            values = (weights @ evidence.power(self.vectors(tried.reshape(-1, 2)))).reshape(len(best), -1)
+            values = (weights @ self._power(evidence, self.vectors(tried.reshape(-1, 2)))).reshape(
+                len(best), -1
+            )
             best, step = tried[np.arange(len(best)), values.argmax(axis=1)], step / 2.5
         order = np.argsort(-values.max(axis=1))
-        power = evidence.power(self.vectors(best[order[:1]]))[:, 0]
+        power = self._power(evidence, self.vectors(best[order[:1]]))[:, 0]
         explained, excess = weights @ (power - 1), weights @ (evidence.dimensions * (evidence.level - 1))
         share = float(np.clip(explained / max(excess, explained, 1e-30), 0, 1))
         return Fit(
             best[order], values.max(axis=1)[order], weights, power, share, float(explained / weights.sum())
         )
+
+    def _spill(self, evidence: Evidence, fit: Fit) -> float:
+        """How much of a wave shows in each other direction, since a frame cuts it unlike on each sensor."""
+        delay_s = float(np.std(self.waves.leads_s(fit.angles[:1])))
+        return _SPILL * (math.pi * delay_s / self._frame_s) ** 2 / float(evidence.dimensions.mean() - 1)
+
+    def without(self, evidence: Evidence, fit: Fit) -> Evidence:
+        """With the best wave taken out, and with what it spills counted as background."""
+        rest = evidence.without(self.vectors(fit.angles[:1])[:, 0])
+        return rest.over_level(1 + 2 * self._spill(evidence, fit) * max(0.0, fit.rise))
 
     def _scatter(self, evidence: Evidence, fit: Fit) -> tuple[float, float, float]:
         """What one unit of log-likelihood is worth for noise and for one misfit, and the misfits' number."""
@@ -141,9 +167,8 @@ class Estimator:
         noise = (lever * fit.weights) @ (signal + 1) / (lever @ signal + 1e-300) * overlap / evidence.frames
         held = fit.weights * signal + 1e-300
         bins = held.sum() ** 2 / (held @ held)
-        # On the outer sensors part of a wave misses the frame. That looks like a misfit, but averages away.
-        delay_s = float(np.std(self.waves.leads_s(fit.angles[:1])))
-        spilled = _SPILL * (math.pi * delay_s / self._frame_s) ** 2 * held.sum() / (dimensions.mean() - 1)
+        # This looks like a misfit, but averages away.
+        spilled = self._spill(evidence, fit) * held.sum()
         chance = math.sqrt(fit.weights**2 @ (overlap / evidence.frames / (dimensions - 1)))
         unexplained = max(0.0, fit.weights @ (rest - 1) - chance)
         misfit = max(0.0, unexplained - spilled)
@@ -159,7 +184,7 @@ class Estimator:
             spans = np.minimum(spans, [math.pi / 2, math.pi / 2])
             tried = middle + spans * _FINE
             inside = self._inside(tried.copy())
-            values = fit.weights @ evidence.power(self.vectors(inside)) / unit
+            values = fit.weights @ self._power(evidence, self.vectors(inside)) / unit
             values = np.where(np.abs(tried - inside)[:, 1] <= spans[1] / 12, values, -np.inf)
             reach = np.abs(_FINE[values > values.max() - 5]).max(axis=0)
             middle = inside[values.argmax()]

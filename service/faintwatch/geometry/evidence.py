@@ -39,9 +39,9 @@ def _scaled_quadratic(vectors: Array, matrices: Array) -> tuple[Array, Array]:
     return forms, scale[..., 0]
 
 
-def loaded_inverse(matrices: Array, loading: float = _LOADING) -> Array:
+def loaded_inverse(matrices: Array) -> Array:
     size = np.trace(matrices, axis1=1, axis2=2).real[:, np.newaxis, np.newaxis] / matrices.shape[1]
-    return invert_positive(matrices + (loading * size + 1e-300) * np.eye(matrices.shape[1]))
+    return invert_positive(matrices + (_LOADING * size + 1e-300) * np.eye(matrices.shape[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,10 +69,14 @@ class Evidence:
         """(n_bins,): the mean power in those directions, against the background's."""
         return np.asarray(np.einsum("fmn,fnm->f", self._inverse, self.seen).real / self.dimensions + 1e-30)
 
-    def power(self, vectors: Array) -> Array:
-        """(n_bins, n): that of each steering vector, (n_bins, n, M), against the background's."""
+    def power(self, vectors: Array, least_gain: Array | float = 0.0) -> Array:
+        """(n_bins, n): that of each steering vector, (n_bins, n, M), against the background's.
+
+        No a^H R^-1 a is taken as less than `least_gain`, (n_bins, 1).
+        """
         (seen, gain), scale = _scaled_quadratic(vectors, np.stack([self.seen, self.expected]))
         floor = _LOADING * np.trace(self.expected, axis1=1, axis2=2).real[:, np.newaxis] / 10 + 1e-300
+        floor = np.maximum(floor, least_gain)
         np.maximum(seen, 0, out=seen)
         seen /= np.maximum(gain, (floor / scale[1]).astype(gain.dtype), out=gain)
         return np.asarray(seen * (scale[0] / scale[1]))

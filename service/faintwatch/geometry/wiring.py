@@ -110,7 +110,7 @@ def check_wiring(estimator: Estimator, evidence: Evidence, fit: Fit) -> Miswirin
         if is_alone and best.share > _GOOD_SHARE and _is_better(best.share, fit.share, count):
             gains, errors = (each[list(group)] for each in _gains(estimator, evidence, best))
             if np.all(gains < np.minimum(_MISPLACED_GAIN, 1 - _GAIN_DEVIATIONS * errors)):
-                return Miswiring(misplaced=group)
+                return Miswiring(misplaced=tuple(sorted(group)))
         suspects = list(dict.fromkeys(at for _, group in tried for at in group))[: _MOST_SUSPECTS + 1]
     return None
 

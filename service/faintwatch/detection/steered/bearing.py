@@ -15,7 +15,7 @@ Sector = tuple[float, float]
 # sensors.
 _OTHER_DEG, _OTHER_RADIANS = 20.0, 1.2
 # A wave that shows only once another has been taken out must explain this share of what is left.
-_BEHIND_SHARE, _BEHIND_RISE = 0.6, 2.0
+_BEHIND_SHARE, _BEHIND_RISE = 0.5, 2.0
 _LEAST_PAST_FRAMES = 4
 
 
@@ -120,7 +120,7 @@ class Bearing:
                 return new[1]
         direction = estimator.direction(evidence, fit)
         if is_within(direction.azimuth_deg, ignored):
-            other = wave_behind(estimator, fit, evidence.without(estimator.vectors(fit.angles[:1])[:, 0]))
+            other = wave_behind(estimator, fit, estimator.without(evidence, fit))
             if other and not is_within(other[1].azimuth_deg, ignored):
                 return other[1]
         return direction

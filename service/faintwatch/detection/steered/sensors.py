@@ -58,7 +58,7 @@ class Sensors:
         whitening = (
             TrackedWhitening(model, channels, hop, power, running.tracking)
             if running.tracking
-            else FixedWhitening(model, channels, hop, power)
+            else FixedWhitening(model, channels, hop, power, waves.typical_delay_s * model.rate_hz)
         )
         estimator = Estimator(waves, whitening.cycles * model.rate_hz, 2 * hop / model.rate_hz)
         return Beamformer(whitening, estimator, Beams(whitening, estimator, model.layout))

@@ -265,10 +265,9 @@ class SteeredSearch:
         arrival, taken_over = self.arrival, None
         if arrival and arrival.is_event and arrival.is_confirmed:
             first, stop, _ = arrival.cells(self._layout)
-            is_soon = (
-                start_cell
-                <= first + 2 * windows[self._former.beams.windows[arrival.window] if self._former else 0]
-            )
+            # By the onset's own window: a faint, long arrival must not swallow a sharp event that follows it.
+            window = min(onset.peak.window, self._former.beams.windows[arrival.window] if self._former else 0)
+            is_soon = start_cell <= first + 2 * windows[window]
             if is_soon or (start_cell < stop and onset.peak.score < _ECHO_SCORE):
                 taken_over, self.arrival, is_event = Reported(first, arrival.announced_by), None, True
             else:

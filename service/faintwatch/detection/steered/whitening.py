@@ -88,15 +88,21 @@ class Whitening(ABC):
 
 
 class FixedWhitening(Whitening):
-    def __init__(self, model: Model, channels: list[int], hop: int, power: float) -> None:
+    def __init__(
+        self, model: Model, channels: list[int], hop: int, power: float, delay_samples: float
+    ) -> None:
         self._filter = InverseFilter(model.spectrum(channels), model.recipe, model.layout, hop)
         self.lead_samples, self.lag_samples = self._filter.lead_samples, self._filter.lag_samples
         self._scale = np.float32(power**-0.5)
         inverse = loaded_inverse(self._filter.covariance)
         dimensions = np.einsum("fmn,fnm->f", inverse, self._filter.covariance).real
         self._inverse = inverse / dimensions[:, np.newaxis, np.newaxis]
-        sharpening = self._filter.sharpening
-        self._expected = sharpening @ self._filter.covariance @ hermitian(sharpening)
+        # Evidence takes the covariance for the response to a wave. Unless the frames are turned to make that
+        # so, an interferer pushes the direction of a nearby event aside.
+        response = self._filter.response(delay_samples)
+        turn = hermitian(response) @ loaded_inverse(self._filter.covariance)
+        size = np.einsum("fmn,fnm->f", turn, response).real[:, np.newaxis, np.newaxis] + 1e-300
+        self._turn, self._expected = turn / np.sqrt(size), turn @ response / size
         self._unit_vectors: Array | None = None
         super().__init__(model, channels, hop)
 
@@ -106,7 +112,7 @@ class FixedWhitening(Whitening):
             self._keep(self._filter.frames(x) * self._scale)
 
     def evidence(self, start: int, stop: int) -> Evidence:
-        frames = self._filter.sharpening @ self.frames(start, stop)
+        frames = self._turn @ self.frames(start, stop)
         return Evidence(frames @ hermitian(frames), (stop - start) * self._expected, stop - start)
 
     def mean_powers(self, start: int, stop: int) -> Array:
