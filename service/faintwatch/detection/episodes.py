@@ -16,7 +16,7 @@ from faintwatch.detection.onsets import Baseline, Onset, Peak, drift
 from faintwatch.detection.reference import NESTED, QUIET, RAISED, Reference
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.suite import LONG, SHORT, Suite
-from faintwatch.statistic.windows import evaluations, running_sums
+from faintwatch.statistic.windows import evaluations, parts, running_sums
 
 # An episode is kept going by its own best test at this share of the threshold, or at this many
 # standard deviations if that is more.
@@ -98,15 +98,17 @@ class Episodes:
         first = min(stop, max(floor, start - self._windows[-1] + 1))
         energy = self._reference.energy[first:stop].T
         sums = running_sums((self.suite.weights / episode.baseline.level) @ energy)
-        results = []
         ends = evaluations(self.suite.layout, start, stop, self._reference.run(stop - 1).phase)
-        for cells, each, reference in zip(self._windows, ends, episode.baseline.reference, strict=True):
-            high = np.maximum(np.arange(each.start - first, each.stop - first, each.step), 0)
-            low = np.maximum(high - cells, 0)
-            results.append(
-                (each, ((sums[:, high] - sums[:, low]) / reference[:, np.newaxis] - (high - low)) / cells)
-            )
-        return results
+        counts = [len(each) for each in ends]
+        cells = np.repeat(self._windows, counts)
+        high = np.concatenate([np.arange(each.start - first, each.stop - first, each.step) for each in ends])
+        np.maximum(high, 0, out=high)
+        low = np.maximum(high - cells, 0)
+        values = sums.take(high, axis=1) - sums.take(low, axis=1)
+        values /= episode.baseline.reference.T.repeat(counts, axis=1)
+        values -= high - low
+        values /= cells
+        return [(each, values[:, part]) for each, part in zip(ends, parts(ends), strict=True)]
 
     def is_tail(self, onset: Onset) -> bool:
         last = self.last
@@ -302,6 +304,8 @@ class Episodes:
         for window, (ends, values) in enumerate(
             self.rises(episode, max(since, episode.stop), until, episode.stop)
         ):
+            if not ends:
+                continue
             scores = values * (is_own[window] / baseline.threshold[window])[:, np.newaxis]
             if window == peak.window:
                 scores[peak.test] /= hold

@@ -11,6 +11,7 @@ from scipy import linalg
 from faintwatch.design.prediction import whitening_filter
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
+from faintwatch.statistic.convolver import Convolver
 
 _CALM_BEFORE = 2.0
 _MOST_ORDER, _MOST_VALUES = 24, 384
@@ -28,13 +29,14 @@ class JoinTest:
         self._scales = 1 / np.sqrt(np.diagonal(lags[self.order]).real)
         lags = lags * np.outer(self._scales, self._scales)
         lags[self.order] += 1e-9 * np.eye(len(active))
-        self._whitener = whitening_filter(lags[self.order :])
+        whitener = whitening_filter(lags[self.order :])
+        self._whitener = Convolver(whitener)
         apart = np.subtract.outer(np.arange(self.order), np.arange(self.order))
         marginal = lags[self.order + apart].swapaxes(1, 2).reshape(self.order * len(active), -1)
         self._root = root = np.linalg.cholesky(marginal)
         # How much the past tells of the samples after it, which a join gives up.
         self._information = 2 * float(
-            np.log(np.diagonal(root).real).sum() + self.order * np.linalg.slogdet(self._whitener[0])[1]
+            np.log(np.diagonal(root).real).sum() + self.order * np.linalg.slogdet(whitener[0])[1]
         )
 
     def find(self, samples: Array, first: int) -> int | None:
@@ -44,22 +46,18 @@ class JoinTest:
             return None
         x = samples[:, self._active] * self._scales
         x -= x[:first].mean(axis=0)
-        errors = sum(x[order - lag : len(x) - lag] @ taps.T for lag, taps in enumerate(self._whitener))
-        power = np.concatenate([np.zeros(order), np.sum(np.abs(errors) ** 2, axis=1)])
+        errors = self._whitener.process(x.astype(samples.dtype))
+        power = np.concatenate([np.zeros(order), np.square(np.abs(errors), dtype=float).sum(axis=0)])
         level = power[order:first].mean() / channels + 1e-300
         power /= level
         half = 1.0 if self._is_complex else 0.5
         loudest = first + int(power[first : len(x) - order].argmax())
         if power[loudest - 3 : loudest + order].sum() < order * channels + self._information / 2:
             return None
-        for row in range(max(order, loudest - 3), loudest + 1):
-            after = x[row : row + order].ravel()
-            alone = (
-                np.sum(
-                    np.abs(linalg.solve_triangular(self._root, after, lower=True, check_finite=False)) ** 2
-                )
-                / level
-            )
+        rows = range(max(order, loudest - 3), loudest + 1)
+        after = np.stack([x[row : row + order].ravel() for row in rows], axis=1)
+        white = linalg.solve_triangular(self._root, after, lower=True, check_finite=False)
+        for row, alone in zip(rows, np.sum(np.abs(white) ** 2, axis=0) / level, strict=True):
             joined = half * (power[row : row + order].sum() - alone - self._information)
             sums = np.cumsum(power[row:][: 8 * order])
             values = channels * np.arange(1, len(sums) + 1)

@@ -5,6 +5,7 @@ In doubt the answer is no: the sensors must explain the rise better than a real 
 
 import math
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from faintwatch.design.background import fade
 from faintwatch.detection.filtering import FixedFilter
 from faintwatch.polymat.matrix import Array, hermitian
 from faintwatch.polymat.subspace import Grid
+from faintwatch.statistic.layout import Layout
 
 # The sensors must explain this share of the excess, and beat all but one of these many chance sources.
 _LEAST_EXPLAINED, _MOST_SENSORS = 0.75, 3
@@ -29,6 +31,11 @@ class Suspects(NamedTuple):
     channels: tuple[int, ...]
     is_sure: bool
     """No real source would line up with them so well by chance."""
+
+
+@lru_cache(16)
+def _band_responses(layout: Layout, grid: Grid) -> Array:
+    return layout.band_responses(grid.cycles)
 
 
 def _pursue(columns: Array, signals: Array, weights: Array, count: int) -> Iterator[tuple[Array, Array]]:
@@ -66,7 +73,7 @@ class LoneSensorTest:
             return []
         grid = Grid(1 << (count + blind.n_lags).bit_length(), layout.is_complex)
         bands = slice(*layout.groups[group])
-        weights = layout.band_responses(grid.cycles)[bands].sum(axis=0) / len(grid.cycles)
+        weights = _band_responses(layout, grid)[bands].sum(axis=0) / len(grid.cycles)
         output = grid.to_bins(y, 0)[:, :, np.newaxis]
         columns = grid.to_bins(blind.coefficients[:, :, self._active], 0)
         columns = columns / (np.linalg.norm(columns, axis=1).max(axis=0) + 1e-30)

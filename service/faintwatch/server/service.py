@@ -1,6 +1,5 @@
 """The front process: builds the server's parts, turns its one loop, and stops it in good order."""
 
-import gc
 import logging
 import math
 import resource
@@ -24,6 +23,7 @@ from faintwatch.server.api.publisher import Publisher
 from faintwatch.server.api.sockets import Sockets
 from faintwatch.server.api.web import Web
 from faintwatch.server.fitting.queue import FitQueue
+from faintwatch.server.garbage import settle_garbage_collector
 from faintwatch.server.ingest.frames import FrameReader
 from faintwatch.server.ingest.sources import Sources
 from faintwatch.server.reloading import SettingsSource, prepare_reload
@@ -64,7 +64,7 @@ def serve(settings: Settings, source: SettingsSource) -> None:
     sys.setswitchinterval(0.0002)  # A scrape must not keep the interpreter from an alarm.
     with ExitStack() as parts:
         service = Service(settings, parts)
-        gc.freeze()
+        settle_garbage_collector()
         while received.isdisjoint((signal.SIGTERM, signal.SIGINT)):
             if signal.SIGHUP in received:
                 received.discard(signal.SIGHUP)
@@ -215,7 +215,7 @@ class Service:
         streams = [stream for name, stream in registry.streams.items() if hash(name) % _TICKS_PER_S == tick]
         registry.tend(streams, self._reader.now)
         for stream in streams:
-            if stream.name in registry.streams:
+            if stream.name in registry.streams and self._publisher.is_wanted("status", stream.name):
                 self._publisher.status(stream.name, status(stream, self._publisher))
         self._sources.tend(self._reader.now)
         if tick == _TICKS_PER_S // 2:

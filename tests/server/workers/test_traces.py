@@ -18,7 +18,7 @@ def test_a_stream_is_traced_until_the_last_subscriber_to_it_has_gone(tmp_path):
         def traced_after_news():
             assert events.poll(1000 * PATIENCE_S)
             publisher.greet_subscribers()
-            return [name for name in ("hall", "hall-2", "mast") if publisher.wants_trace(name)]
+            return [name for name in ("hall", "hall-2", "mast") if publisher.is_wanted("trace", name)]
 
         def subscriber(prefix):
             socket = context.socket(zmq.SUB)
@@ -43,7 +43,7 @@ def test_the_gauges_of_a_stream_without_traces_show_the_same_peak(monkeypatch, s
     server = serve(model=given)
     published, x = [], scene(4, [2.2])
     monkeypatch.setattr(server.publisher, "send", lambda parts: published.append(msgpack.unpackb(parts[1])))
-    monkeypatch.setattr(server.publisher, "wants_trace", lambda name: name == "plotted")
+    monkeypatch.setattr(server.publisher, "is_wanted", lambda _, name: name == "plotted")
     for name in ("plotted", "unplotted"):
         for start in range(0, len(x), 500):
             server.send(name, start, x[start : start + 500], end=start + 500 >= len(x))

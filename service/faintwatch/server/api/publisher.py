@@ -4,7 +4,7 @@ import logging
 import secrets
 import time
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import zmq
 
@@ -17,7 +17,7 @@ from faintwatch_client.wire import Message
 
 _log = logging.getLogger(__name__)
 _ROUTINE = ("trained", "resumed", "restart", "reloaded", "adjusted", "signatures")
-_MAX_LIMITS = _MAX_TRACE_SUBSCRIPTIONS = 20_000
+_MAX_LIMITS = _MAX_SUBSCRIPTIONS = 20_000
 _NOBLOCK = int(zmq.NOBLOCK)
 _MORE = int(zmq.NOBLOCK | zmq.SNDMORE)
 
@@ -41,7 +41,8 @@ class Publisher:
         self._started_seq = journal.last_seq
         self._limits: dict[tuple[str, str, str | None], RateLimit] = {}
         self._all_refusals = RateLimit(burst=100, every_s=0.1)
-        self._trace_subscriptions: set[bytes] = set()
+        self._subscriptions: dict[str, set[bytes]] = {"trace": set(), "status": set()}
+        """The prefixes subscribed to, for the types of message that are made only on demand."""
         self._open: dict[str, dict[str, Message]] = {}
         for message in journal.open_events():
             self._open.setdefault(message["stream"], {})[message["id"]] = message
@@ -50,12 +51,12 @@ class Publisher:
         self.socket.send(parts[0], _MORE)
         self.socket.send(parts[1], _NOBLOCK)
 
-    def wants_trace(self, stream: str) -> bool:
-        """Whether any subscriber would be sent the stream's traces."""
-        if not (prefixes := self._trace_subscriptions):
+    def is_wanted(self, message_type: Literal["trace", "status"], stream: str) -> bool:
+        """Whether any subscriber would be sent the stream's messages of that type."""
+        if not (prefixes := self._subscriptions[message_type]):
             return False
-        topic = wire.topic("trace", stream)
-        return len(prefixes) >= _MAX_TRACE_SUBSCRIPTIONS or any(
+        topic = wire.topic(message_type, stream)
+        return len(prefixes) >= _MAX_SUBSCRIPTIONS or any(
             topic[:length] in prefixes for length in range(len(topic) + 1)
         )
 
@@ -179,14 +180,13 @@ class Publisher:
 
     def _note_subscription(self, message: bytes) -> None:
         """ZeroMQ passes on each subscription to a prefix, and its end once the last subscriber has gone."""
-        action, prefix, prefixes = message[:1], message[1:], self._trace_subscriptions
-        if action == b"\x00":
-            # Once full, the set has missed some, so it stays full and every stream is traced.
-            if len(prefixes) < _MAX_TRACE_SUBSCRIPTIONS:
+        action, prefix = message[:1], message[1:]
+        for message_type, prefixes in self._subscriptions.items():
+            start = wire.topic(message_type)
+            # Once full, a set has missed some, so it stays full and every stream counts as wanted.
+            if len(prefixes) >= _MAX_SUBSCRIPTIONS or not start.startswith(prefix[: len(start)]):
+                continue
+            if action == b"\x01":
+                prefixes.add(prefix)
+            elif action == b"\x00":
                 prefixes.discard(prefix)
-        elif (
-            action == b"\x01"
-            and b"trace/".startswith(prefix[:6])
-            and len(prefixes) < _MAX_TRACE_SUBSCRIPTIONS
-        ):
-            prefixes.add(prefix)

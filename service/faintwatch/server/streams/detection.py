@@ -138,7 +138,7 @@ class Detection:
             if isinstance(step, Samples):
                 self._held_since = self._held_since if self.in_flight else time.monotonic()
                 self.in_flight += step.n_samples
-                step.is_traced = self._publisher.wants_trace(self.name)
+                step.is_traced = self._publisher.is_wanted("trace", self.name)
             elif isinstance(step, Plan):
                 self._sent_plan = step
         self._on_change()

@@ -16,6 +16,8 @@ class RetrainSchedule:
         """By an operator, who is still owed a new model or word of its failure."""
         self._not_before = 0.0
         self._wait_s = _FIRST_WAIT_S
+        self._up_to_date: tuple[object, ...] = ()
+        """The origin, planner and settings that last agreed. Comparing them every second would be slow."""
 
     @property
     def may_try(self) -> bool:
@@ -25,8 +27,10 @@ class RetrainSchedule:
         assert detection.kept is not None
         if self.is_asked:
             return "it was asked for"
-        if changes := detection.kept.origin.changes_to(planner.origin(settings)):
-            return f"the model was made with another {', '.join(changes)}"
+        if (present := (detection.kept.origin, planner, settings)) != self._up_to_date:
+            if changes := detection.kept.origin.changes_to(planner.origin(settings)):
+                return f"the model was made with another {', '.join(changes)}"
+            self._up_to_date = present
         return "the detector keeps failing" if detection.failures >= _FAILURES_TO_RETRAIN else None
 
     def put_off(self) -> float:

@@ -41,9 +41,10 @@ class Balance:
 
     def moves(self, workers: Sequence[WorkerHandle]) -> list[tuple[Detection, WorkerHandle]]:
         """Call once a second. Gives the streams that should leave the busiest worker, and where to."""
-        source, target = max(workers, key=self.load), self.lightest(workers)
-        excess = self.load(source) - self.load(target)
-        is_uneven = self.load(source) > _LEAST_LOAD_TO_MOVE and excess > _LEAST_IMBALANCE * self.load(source)
+        loads = {worker: self.load(worker) for worker in workers}
+        source, target = max(workers, key=loads.__getitem__), self.lightest(workers)
+        excess = loads[source] - loads[target]
+        is_uneven = loads[source] > _LEAST_LOAD_TO_MOVE and excess > _LEAST_IMBALANCE * loads[source]
         self._uneven_s = self._uneven_s + 1 if is_uneven and not (source.is_stuck or target.is_stuck) else 0
         if self._uneven_s < _SECONDS_TO_MOVE or not target.ready:
             return []

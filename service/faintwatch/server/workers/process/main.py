@@ -1,7 +1,6 @@
 """A worker process. Its arguments are CONNECTION AREA SCRATCH."""
 
 import contextlib
-import gc
 import mmap
 import os
 import select
@@ -12,6 +11,7 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from faintwatch.server.children import attach
+from faintwatch.server.garbage import settle_garbage_collector
 from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Reply, Report, Round
 from faintwatch.server.workers.process.runner import Shared, StreamRunner
 
@@ -109,7 +109,7 @@ def _main() -> None:
     area = mmap.mmap(int(sys.argv[2]), SLOTS * SLOT_BYTES, access=mmap.ACCESS_READ)
     # NumPy lets go of the interpreter many times a call, and each time a background thread may keep it.
     sys.setswitchinterval(0.0002)
-    gc.freeze()
+    settle_garbage_collector()
     try:
         WorkerLoop(connection, memoryview(area)).run()
     except (EOFError, ConnectionError):
