@@ -1,6 +1,6 @@
 """`python -m tests.benchmarks [NAME ...]` runs bench_NAME.py for each name, each in a process of its own.
 
-With no name it runs those behind the table of speed targets in docs/performance.md.
+With no name it runs those behind the tables in docs/performance.md.
 """
 
 import os
@@ -8,7 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-SPEED = ["detector", "serve_tcp", "serve_realtime", "serve_latency", "training", "serve_scaling", "startup"]
+SPEED = [
+    "detector",
+    "serve_tcp",
+    "serve_realtime",
+    "serve_latency",
+    "training",
+    "serve_scaling",
+    "scan",
+    "startup",
+]
 
 
 def main(names):

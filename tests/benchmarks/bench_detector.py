@@ -15,9 +15,10 @@ import faintwatch
 from faintwatch.simulation import SimulatedArray
 from faintwatch.statistic import convolver, kernels
 from tests.support.outdoors import background
+from tests.support.repeats import RUNS
 
 RATE_HZ = 16_000.0
-BLOCK, RUNS = 1 << 17, 5
+BLOCK = 1 << 17
 # Channels, sources, taps, complex.
 CASES = [(10, 7, 64, True), (64, 16, 128, False)]
 

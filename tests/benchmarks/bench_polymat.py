@@ -31,7 +31,7 @@ def main():
     with threadpool_limits(1), warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         _, by_fft = timed(space_time_covariance, x, 64)
         _, direct = timed(lambda: [x[lag:].T @ x[: len(x) - lag].conj() for lag in range(65)])
-        print(f"covariance, 129 lags: {by_fft:.3f} s; baseline, lag by lag: {direct:.3f} s; target: faster")
+        print(f"covariance, 129 lags: {by_fft:.3f} s; baseline, lag by lag: {direct:.3f} s")
         for name, r, decompose, options in cases:
             (q, eigenvalues), seconds = timed(decompose, r, **options)
             error = decomposition_error(r, q, eigenvalues)

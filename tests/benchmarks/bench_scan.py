@@ -1,4 +1,4 @@
-"""Peak memory and time of `faintwatch scan` on a 2 GB WAV, which is written to TMPDIR and then deleted."""
+"""Time and peak memory of `faintwatch scan` on a long WAV, which is written to TMPDIR and then deleted."""
 
 import os
 import subprocess
@@ -10,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
+import faintwatch
 from faintwatch.simulation import SimulatedArray
+from tests.support.repeats import medians
 
 RATE_HZ = 16000
-TARGET_MB = 400
 # Linux passes a process's peak memory on to its child, so a small one stands between us and the scan.
 MEASURE = (
     "import resource, subprocess, sys;"
@@ -66,19 +67,15 @@ def scan(path, *flags):
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        path, plot = Path(folder, "long.wav"), ("--plot", Path(folder, "long.png"))
-        for label, n_bytes, flags in [
-            ("0.2 GB (baseline)", 2 * 10**8, plot),
-            ("2 GB", 2 * 10**9, plot),
-            ("2 GB, --jobs 2", 2 * 10**9, (*plot, "--jobs", "2")),
-        ]:
-            minutes = write(path, n_bytes)
-            events, seconds, peak_mb = scan(path, *flags)
-            print(
-                f"scan --plot, self-trained, {label}: {peak_mb:.0f} MB in the largest process "
-                f"(target under {TARGET_MB}), {seconds:.1f} s, {events} events for {minutes} bursts"
-            )
-
-
-if __name__ == "__main__":
-    main()
+        short, long, model = (Path(folder, name) for name in ("short.wav", "long.wav", "model"))
+        bursts = {short: write(short, 4 * 10**8), long: write(long, 4 * 10**9)}
+        faintwatch.train(soundfile.read(short, 20 * RATE_HZ)[0], RATE_HZ).save(model)
+        cases = {"0.4 GB": (short,), "4 GB": (long,), "4 GB, --jobs 2": (long, "--jobs", "2")}
+        figures = medians(lambda: [scan(*case, "--model", model) for case in cases.values()])
+    print("scan --model, 8 channels at 16 kHz")
+    for (label, (path, *_)), (events, seconds, peak_mb) in zip(cases.items(), figures, strict=True):
+        print(
+            f"  {label:14} {seconds:5.1f} s, {peak_mb:.0f} MB in the largest process, "
+            f"{events:.0f} events for {bursts[path]} bursts"
+        )
+    print(f"  --jobs 2 is {figures[1, 1] / figures[2, 1]:.2f} times as fast")

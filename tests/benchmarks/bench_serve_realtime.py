@@ -1,40 +1,61 @@
-"""Two heavy loads in real time through `serve`: one fast radio, and a fleet of microphone arrays."""
+"""Heavy loads in real time through `serve`: one fast radio, and fleets of microphone arrays.
 
+Eight times a second, one stream in turn is asked how far it has got. It is *behind* by the time since its
+oldest unprocessed frame was due to be sent, so a sender that is held back counts too.
+"""
+
+import itertools
+import threading
 import time
 
 from tests.support.load import Load, cpu_s, memory_mb, microphones
+from tests.support.repeats import medians
+
+OPENING_S, MEASURED_S = 4, 16
+LOOK_EVERY_S = 0.125
 
 
-def measure(title, load, streams, seconds):
-    n_frames, deepest_s = round(seconds / load.frame_s), [0.0]
+def run(load, streams):
+    opening, n_frames = (round(seconds / load.frame_s) for seconds in (OPENING_S, OPENING_S + MEASURED_S))
+    behind_s, done = [0.0], threading.Event()
 
-    def look(turn):
-        if turn % round(1 / load.frame_s) == 0:
-            queued = max(status["queued_samples"] for status in server.request("status")["streams"].values())
-            deepest_s.append(queued / load.rate_hz)
+    def look():
+        # A prime stride, so that the turns do not keep step with the sender's.
+        for stream in itertools.count(0, 37):
+            if done.wait(LOOK_EVERY_S):
+                return
+            name = f"array-{stream % streams}"
+            frames = server.request("status", stream=name)["streams"][name]["samples"] / load.frame_samples
+            due = began + (frames - opening + stream % streams / streams) * load.frame_s
+            behind_s.append(time.monotonic() - due if frames < n_frames else 0.0)
 
     with load.served() as server:
-        load.send(streams, range(1), paced=False)
-        load.wait(server, streams, 1)
+        load.send(streams, range(opening), paced=True)
+        load.wait(server, streams, opening)
         used, began = cpu_s(server), time.monotonic()
-        load.send(streams, range(1, n_frames), paced=True, between=look)
-        lost = load.wait(server, streams, n_frames)
-        elapsed_s = time.monotonic() - began
-        front, workers = (cpu_s(server) - used) / elapsed_s
-        print(title)
+        (thread := threading.Thread(target=look)).start()
+        try:
+            load.send(streams, range(opening, n_frames), paced=True)
+            front, workers = (cpu_s(server) - used) / (time.monotonic() - began)
+            lost = load.wait(server, streams, n_frames)
+        finally:
+            done.set()
+            thread.join()
+        return max(behind_s), lost, front, workers, memory_mb(server)
+
+
+def measure(title, load, *fleets):
+    print(title)
+    figures = medians(lambda: [run(load, streams) for streams in fleets])
+    for streams, (behind_s, lost, front, workers, memory) in zip(fleets, figures, strict=True):
         print(
-            f"  {seconds} s of data took {elapsed_s:.2f} s, {lost} samples lost; target: real time, none lost"
+            f"  {streams:3} in real time: at most {behind_s:.2f} s behind, {lost:.0f} samples lost; "
+            f"cores: front {front:.2f}, workers {workers:.2f}; {memory:.0f} MB"
         )
-        print(
-            f"  deepest queue {max(deepest_s):.2f} s; cores: front {front:.2f}, workers {workers:.2f}", end=""
-        )
-        print(f"; {memory_mb(server):.0f} MB")
 
 
 def main():
     radio = Load(5, 3, 2.4e6, 16384, is_complex=True, loop_frames=64)
-    measure("5 complex channels at 2.4 M samples/s, L = 3, 64 taps", radio, 1, 15)
+    measure("Streams of 5 complex channels at 2.4 M samples/s, L = 3, 64 taps", radio, 1)
     fleet = microphones(loop_frames=512, bursts=1)
-    measure(
-        "200 streams of 8 channels at 16 kHz, L = 5, 64 taps, an event in each every 33 s", fleet, 200, 25
-    )
+    measure("Streams of 8 channels at 16 kHz, L = 5, 64 taps, an event in each every 33 s", fleet, 200, 400)

@@ -10,8 +10,9 @@ from threadpoolctl import threadpool_limits
 
 import faintwatch
 from tests.support.load import Load, cpu_s
+from tests.support.repeats import RUNS
 
-TURNS, FRAMES = 5, 4096
+FRAMES = 4096
 
 
 def in_process(load, frames_per_call):
@@ -35,7 +36,7 @@ def main():
     load = Load(10, 7, 1e6, 4096, is_complex=True)
     with threadpool_limits(1), load.served() as server:
         turns = [
-            (in_process(load, 1), in_process(load, 16), *served(load, server, i)) for i in range(1 + TURNS)
+            (in_process(load, 1), in_process(load, 16), *served(load, server, i)) for i in range(1 + RUNS)
         ]
     by_frame, by_block, speed, lost, front, worker = np.array(turns[1:]).T  # The first turn warms up.
     print("10 complex channels, L = 7, 64 taps, 4096-sample frames, in M samples/s")
@@ -45,6 +46,4 @@ def main():
     print(f"  through serve: {np.median(speed) / 1e6:.1f}, with {lost[-1]:.0f} samples lost")
     print(f"  cores used: {np.median(front):.2f} by the front process, {np.median(worker):.2f} by the worker")
     print(f"  {np.median(speed / by_frame):.2f} of the in-process speed on the same frames")
-    print(
-        f"  {np.median(speed / by_block):.2f} of the in-process speed on large blocks; target: at least 0.6"
-    )
+    print(f"  {np.median(speed / by_block):.2f} of the in-process speed on large blocks")

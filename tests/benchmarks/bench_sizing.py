@@ -6,7 +6,6 @@ its fixed part included, is divided by the number of arrays.
 
 import contextlib
 import math
-import os
 import tempfile
 import time
 from pathlib import Path
@@ -18,19 +17,14 @@ import faintwatch
 from faintwatch.simulation import SimulatedArray
 from faintwatch_client import Sensor
 from faintwatch_client.keys import create_key_pair
-from tests.support.server import Server, descendants
+from tests.support.load import cpu_s
+from tests.support.repeats import medians
+from tests.support.server import Server
 
 # Channels, rate, samples in a frame, samples of training, and arrays.
 CASES = [(8, 16000, 1024, 320_000, 100), (16, 100, 100, 60_000, 250)]
-WARM_UP_S, MEASURED_S = 60, 30
+WARM_UP_S, MEASURED_S = 40, 8
 FLEET, POD_CORES, POD_LOAD = 10_000, 2, 0.5
-
-
-def cpu_seconds(pid):
-    fields = [
-        Path(f"/proc/{each}/stat").read_text().rpartition(")")[2].split() for each in (pid, *descendants(pid))
-    ]
-    return sum(int(each[11]) + int(each[12]) for each in fields) / os.sysconf("SC_CLK_TCK")
 
 
 def play(array, sensors, rate_hz, frame, seconds):
@@ -59,9 +53,13 @@ def measure(folder, channels, rate_hz, frame, training, count):
     with Server(*flags, state=folder / "state", keys=viewer) as server, contextlib.ExitStack() as stack:
         sensors = [stack.enter_context(Sensor(f"a{n}", rate_hz, server.frames, **keys)) for n in range(count)]
         play(array, sensors, rate_hz, frame, WARM_UP_S)
-        before, began = cpu_seconds(server.process.pid), time.monotonic()
-        play(array, sensors, rate_hz, frame, MEASURED_S)
-        cores = (cpu_seconds(server.process.pid) - before) / (time.monotonic() - began)
+
+        def used_cores():
+            before, began = cpu_s(server), time.monotonic()
+            play(array, sensors, rate_hz, frame, MEASURED_S)
+            return sum(cpu_s(server) - before) / (time.monotonic() - began)
+
+        cores = medians(used_cores)
         streams = server.request("status")["streams"].values()
         memory = server.metric("resident_memory_bytes")
         series = sum(not line.startswith("#") for line in server.get("/metrics")[1].splitlines())

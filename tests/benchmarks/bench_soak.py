@@ -35,4 +35,4 @@ def main():
     warm, last = np.median(memory[2 * tenth : 3 * tenth]), np.median(memory[-tenth:])
     print(f"{seconds:.0f} s of {STREAMS} streams: {events:.0f} events, {lost} samples lost")
     print(f"  memory {warm:.0f} MB after warm-up, {last:.0f} MB at the end, {max(memory):.0f} MB at most")
-    print(f"  growth {last / warm - 1:+.1%}; target: under 5 %")
+    print(f"  growth {last / warm - 1:+.1%}")

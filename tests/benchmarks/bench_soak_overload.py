@@ -75,6 +75,6 @@ def main():
     print(f"  {sent} samples sent, {sent - counted} unaccounted for; senders held back for {held_s:.0f} s")
     print(f"  dropped: {lost[0]} samples of the floods, and {lost[1]} of the live streams")
     print(f"  memory in each fifth: {np.round(fifths).astype(int)} MB; {max(memory):.0f} MB at most")
-    print(f"  growth from the third fifth to the last: {growth:+.1%}; target: under 5 %")
+    print(f"  growth from the third fifth to the last: {growth:+.1%}")
     if sent != counted or not sum(lost) or growth > 0.05:
         raise SystemExit(1)

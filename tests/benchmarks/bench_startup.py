@@ -17,4 +17,4 @@ def median_s(*arguments):
 
 def main():
     help_s, bare_s = median_s("-m", "faintwatch", "--help"), median_s("-c", "")
-    print(f"faintwatch --help: {help_s:.3f} s (target under 0.3); a bare interpreter: {bare_s:.3f} s")
+    print(f"faintwatch --help: {help_s:.3f} s; a bare interpreter: {bare_s:.3f} s")

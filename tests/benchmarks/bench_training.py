@@ -7,6 +7,7 @@ from scipy import signal
 
 import faintwatch
 from faintwatch.simulation import SimulatedArray
+from tests.support.repeats import medians
 
 
 def reverberant(n_samples, channels=7, sources=3, taps=8000):
@@ -19,14 +20,17 @@ def reverberant(n_samples, channels=7, sources=3, taps=8000):
     return x / x.std() + 0.01 * rng.standard_normal(x.shape)
 
 
+def measure(name, samples, **options):
+    def run():
+        began = time.process_time()
+        model = faintwatch.train(samples, 16_000.0, **options)
+        return time.process_time() - began, model.sources, model.taps
+
+    print("{}: {:.2f} s; L = {:.0f}, {:.0f} taps".format(name, *medians(run)))
+
+
 def main():
-    x, train = SimulatedArray(10, 7, is_complex=True).read(100_000), faintwatch.train
-    for name, target_s, samples, options in [
-        ("10 complex channels, 100,000 samples, L and taps given", 1, x, {"sources": 7, "taps": 64}),
-        ("the same, self-tuned", 10, x, {}),
-        ("7 channels at 16 kHz, 20 s, reverberant, self-tuned", 10, reverberant(320_000), {}),
-    ]:
-        began = time.perf_counter()
-        model = train(samples, 16_000.0, **options)
-        elapsed = time.perf_counter() - began
-        print(f"{name}: {elapsed:.2f} s (target under {target_s}); L = {model.sources}, {model.taps} taps")
+    x = SimulatedArray(10, 7, is_complex=True).read(100_000)
+    measure("10 complex channels, 100,000 samples, L and taps given", x, sources=7, taps=64)
+    measure("the same, self-tuned", x)
+    measure("7 channels at 16 kHz, 20 s, reverberant, self-tuned", reverberant(320_000))

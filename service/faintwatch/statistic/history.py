@@ -38,9 +38,9 @@ class History:
         return self._rows[first : first + count]
 
     def _make_room(self, count: int) -> None:
-        """Move what is held to the front. With as much again to spare, a row is seldom moved twice."""
+        """Move what is held to the front, and leave half as much again to spare."""
         held = self[self.start : self.stop]
-        wanted = 2 * len(held) + count
+        wanted = len(held) + len(held) // 2 + count
         if not 0.875 * wanted + count / 8 <= len(self._rows) <= 1.25 * wanted + self._small_rows:
             self._rows = np.empty((wanted, held.shape[1]), held.dtype, self._order)
         self._rows[: len(held)] = held
@@ -58,5 +58,5 @@ class History:
         """Drop the rows before `start`."""
         self.start = min(self.stop, max(self.start, start))
         # Give back what a large block took, or each stream of a server that fell behind would keep it.
-        if len(self._rows) > 3 * (self.stop - self.start) + self._small_rows:
+        if len(self._rows) > 2.5 * (self.stop - self.start) + self._small_rows:
             self._make_room(0)
