@@ -1,4 +1,4 @@
-"""Time and peak memory of `faintwatch scan` on a long WAV, which is written to TMPDIR and then deleted."""
+"""Time and peak memory of `faintwatch scan` on one WAV, and on an archive of many links to it."""
 
 import os
 import subprocess
@@ -15,6 +15,7 @@ from faintwatch.simulation import SimulatedArray
 from tests.support.repeats import medians
 
 RATE_HZ = 16000
+FILE_BYTES, FILES = 4 * 10**8, 20
 # Linux passes a process's peak memory on to its child, so a small one stands between us and the scan.
 MEASURE = (
     "import resource, subprocess, sys;"
@@ -67,15 +68,15 @@ def scan(path, *flags):
 
 def main():
     with tempfile.TemporaryDirectory() as folder:
-        short, long, model = (Path(folder, name) for name in ("short.wav", "long.wav", "model"))
-        bursts = {short: write(short, 4 * 10**8), long: write(long, 4 * 10**9)}
-        faintwatch.train(soundfile.read(short, 20 * RATE_HZ)[0], RATE_HZ).save(model)
-        cases = {"0.4 GB": (short,), "4 GB": (long,), "4 GB, --jobs 2": (long, "--jobs", "2")}
+        path, archive, model = (Path(folder, name) for name in ("one.wav", "archive", "model"))
+        bursts = write(path, FILE_BYTES)
+        archive.mkdir()
+        for number in range(FILES):
+            (archive / f"part-{number:02}.wav").hardlink_to(path)
+        faintwatch.train(soundfile.read(path, 20 * RATE_HZ)[0], RATE_HZ).save(model)
+        cases = {"one file": (path,), f"{FILES} files": (archive,), "with --jobs 2": (archive, "--jobs", "2")}
         figures = medians(lambda: [scan(*case, "--model", model) for case in cases.values()])
-    print("scan --model, 8 channels at 16 kHz")
-    for (label, (path, *_)), (events, seconds, peak_mb) in zip(cases.items(), figures, strict=True):
-        print(
-            f"  {label:14} {seconds:5.1f} s, {peak_mb:.0f} MB in the largest process, "
-            f"{events:.0f} events for {bursts[path]} bursts"
-        )
+    print(f"scan --model, 8 channels at 16 kHz, in files of {FILE_BYTES / 1e9} GB with {bursts} bursts each")
+    for label, (events, seconds, peak_mb) in zip(cases, figures, strict=True):
+        print(f"  {label:14} {seconds:5.1f} s, {peak_mb:.0f} MB in the largest process, {events:.0f} events")
     print(f"  --jobs 2 is {figures[1, 1] / figures[2, 1]:.2f} times as fast")

@@ -44,7 +44,7 @@ def _pursue(columns: Array, signals: Array, weights: Array, count: int) -> Itera
     `columns` is (n_bins, K, M), `signals` is (n, n_bins, K), and `weights` is (n_bins,).
     """
     remaining, which = columns[np.newaxis], np.arange(len(signals))
-    for _ in range(count):
+    for step in range(1, count + 1):
         sizes = np.linalg.norm(remaining, axis=2, keepdims=True)
         units = np.broadcast_to(
             remaining / np.where(sizes > 1e-5, sizes, np.inf), (len(signals), *columns.shape)
@@ -52,6 +52,8 @@ def _pursue(columns: Array, signals: Array, weights: Array, count: int) -> Itera
         explained = weights @ np.abs(signals[:, :, np.newaxis].conj() @ units)[:, :, 0] ** 2
         best = explained.argmax(axis=1)
         yield best, explained[which, best]
+        if step == count:
+            return
         chosen = units[which, :, :, best][:, :, :, np.newaxis]
         remaining = remaining - chosen @ (hermitian(chosen) @ remaining)
 
