@@ -52,8 +52,9 @@ def plot_direction_errors(scenes, path):
     figure, panels = _panels(scenes, 2, 6.4, sharey=True)
     for panel, methods in zip(panels, scenes.values(), strict=True):
         for method, errors in methods.items():
-            panel.semilogy(list(errors), list(errors.values()), label=method, markersize=4, **STYLES[method])
-        panel.set_ylim(0.1, 200)
+            panel.plot(list(errors), list(errors.values()), label=method, markersize=4, **STYLES[method])
+        panel.set_yscale("symlog", linthresh=1, linscale=0.5)
+        panel.set_ylim(0, 250)
         panel.yaxis.set_major_formatter("{x:g}")
     _save(figure, "Event level against the background (dB)", "Median error of the azimuth (degrees)", path)
 
