@@ -7,7 +7,10 @@ import soundfile
 from matplotlib.image import imread
 
 from faintwatch import Model
+from faintwatch.geometry.background import AZIMUTHS_DEG, power_by_azimuth_db
+from faintwatch.geometry.steering import Waves
 from tests.support.commands import QUICK, RATE_HZ, run, scene, scene_model, simulate, write_scene
+from tests.support.plane_waves import SCATTERED
 from tests.support.recordings import trace, write_mseed
 
 
@@ -38,6 +41,20 @@ def test_train_names_a_channel_that_is_absent_from_the_span(tmp_path):
     outcome = run("train", path, "-o", tmp_path / "new", "--span", "0:10")
     assert "Left out channel XX.C..HHZ: missing" in outcome.err
     assert Model.load(tmp_path / "new").active == (0, 1)
+
+
+def test_inspect_shows_the_array_and_where_its_background_comes_from(tmp_path):
+    model = SCATTERED.train(SCATTERED.background(30_000, 0) * [1, -1, 1, 1, 1, 1])
+    model.save(path := tmp_path / "model")
+    facts = json.loads(run("inspect", path, "--json").out)
+    assert (facts["positions_m"][1], facts["wiring"][:2]) == ([0.9, 0.2, 0], ["ok", "reversed"])
+    assert "channel 2: reversed, and corrected" in run("inspect", path, "--plot", tmp_path / "a.png").out
+    assert imread(tmp_path / "a.png").std() > 0.05
+
+    frames = model.short_time(model.active)
+    waves = Waves(model.geometry, model.active)
+    power_db = power_by_azimuth_db(waves, frames.covariance, frames.cycles * model.rate_hz)
+    assert AZIMUTHS_DEG[power_db.mean(axis=0).argmax()] == pytest.approx(*SCATTERED.interferers_deg, abs=2)
 
 
 def test_inspect(tmp_path):

@@ -174,6 +174,14 @@ def test_positions_hear_more_and_rough_ones_lose_nothing():
     assert rough_db < blind_db
 
 
+def test_a_swell_that_begins_as_a_faint_wave_ends_is_heard():
+    model, rng = MICROPHONES.train(windows_s=[0.04, 0.4]), np.random.default_rng(0)
+    for start in range(9400, 10_400, 200):
+        x = MICROPHONES.recording(14_000, (10_000, -28, 75, 400))
+        x[start:] += np.linspace(0, 0.2, len(x) - start)[:, None] * rng.standard_normal(x[start:].shape)
+        assert max(event.excess_db for event in faintwatch.scan(model, x)) > 5
+
+
 def test_a_faint_long_wave_does_not_swallow_a_loud_event():
     model = MICROPHONES.train(windows_s=[0.04, 0.4])
     x = MICROPHONES.recording(12_000, (10_000, -26, 75, 1000), (10_700, 0, 200))

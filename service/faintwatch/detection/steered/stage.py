@@ -53,6 +53,8 @@ class SteeredSearch:
         """For each of the blind search's open events, by its first cell."""
         self.arrival: Arrival | None = None
         self._last: Arrival | None = None
+        self._echo_cell: int | None = None
+        """Where an episode began that may be the last arrival again. It is held back unless it grows."""
         self._crossing: Crossing | None = None
         self._has_ended = False
         """Whether `_since` is the end of an event, and not the start of the frames."""
@@ -157,7 +159,7 @@ class SteeredSearch:
             )
             # A longer window picks up the fading end of what has just been reported.
             is_tail = self._has_ended and start <= self._since + frames and crossing.score < _ECHO_SCORE
-            for episode in search.episodes.open:
+            for episode in () if is_tail else search.episodes.open:
                 # It was held back, and this is its report.
                 episode.is_event = False
                 self._bearings.pop(episode.start_cell, None)
@@ -218,6 +220,7 @@ class SteeredSearch:
                 if rise > arrival.rise and window == arrival.window:
                     arrival.score *= rise / arrival.rise
                     arrival.rise, arrival.peak = rise, now - (frames + 1) // 2
+                    arrival.is_event |= arrival.score >= _ECHO_SCORE
                 self._report(arrival, has_ended=False)
             if now >= arrival.stop + _HOLDOFF_WINDOWS * frames:
                 self.end()
@@ -278,8 +281,8 @@ class SteeredSearch:
             and self._last.is_event
             and start_cell < (stop := self._last.cells(self._layout)[1])
         ):
-            is_event &= onset.peak.score >= _ECHO_SCORE
             onset = onset.not_before(search.reference.index_after(stop))
+            self._echo_cell = search.reference.cell(onset.start)
         if arrival and not arrival.is_confirmed:
             self.arrival = None
         self.end()
@@ -307,6 +310,8 @@ class SteeredSearch:
         if has_ended:
             self._since, self._has_ended = max(self._since, self._frame(episode.stop_cell)), True
         elif episode.announced_by is not None:
+            return None
+        if key == self._echo_cell and episode.peak.score < _ECHO_SCORE:
             return None
         if bearing is None:
             return Direction(direction_note=TOO_SHORT)
