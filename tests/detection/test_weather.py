@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
+from scipy import signal
 
 import faintwatch
+from tests.support.detection_scenes import wander
 from tests.support.outdoors import background, burst, trained, wave
-from tests.support.scenes import RATE_HZ, assert_onsets, ended, notices, run
+from tests.support.scenes import RATE_HZ, assert_onsets, ended, limit_db, notices, run
 
 PART, SETTLED, SPACING = 40_000, 16_000, 800
 PARTS = ("calm", "wind", "moving", "calm")
@@ -108,3 +110,27 @@ def test_block_size_does_not_matter_as_the_weather_changes():
     whole = run(trained("calm"), x)
     assert sum("now tracking" in notice.message for notice in notices(whole)) == 2
     assert outline(run(trained("calm"), x, [97, 13, 700])) == outline(whole)
+
+
+def test_an_anti_alias_filter_does_not_hide_the_wind():
+    x = signal.sosfilt(signal.butter(10, 0.7, output="sos"), background("wind", 40_000, 0), axis=0)
+    x += 1e-4 * np.random.default_rng(0).standard_normal(x.shape)
+    assert faintwatch.train(x, RATE_HZ, [0.04], taps=64).tracking == "gusts"
+
+
+def test_one_restless_band_costs_the_others_nothing():
+    def with_rumble(seed, n_samples):
+        rng = np.random.default_rng(seed)
+        rumble = signal.sosfilt(
+            signal.butter(8, 0.1, output="sos"), rng.standard_normal((n_samples, 8)), axis=0
+        )
+        return background("calm", n_samples, seed) + rumble * 10 ** (
+            6 * wander(rng, (n_samples, 1), 100) / 20
+        )
+
+    def high_burst(index):
+        return signal.sosfilt(signal.butter(4, 0.5, "highpass", output="sos"), burst(index), axis=0)
+
+    calm_db = limit_db(trained("calm"), background("calm", 20_000, 1), high_burst)
+    model = faintwatch.train(with_rumble(0, 60_000), RATE_HZ, [0.04], None, 10, taps=64)
+    assert limit_db(model, with_rumble(1, 20_000), high_burst) < calm_db + 1

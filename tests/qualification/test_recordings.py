@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import faintwatch
 from tests.benchmarks.bench_published import scan
 from tests.support.commands import run
 
@@ -59,3 +60,12 @@ def test_the_large_earthquake_comes_from_its_epicentre(data):
     quake = min(events, key=lambda event: abs(event["start_s"] - 2271))
     assert quake["azimuth_deg"] == pytest.approx(305.6, abs=6)
     assert 13_000 <= quake["speed_m_s"] <= 19_000
+
+
+def test_real_wind_breaks_no_sensor_even_with_no_band(data):
+    result = faintwatch.analyse(data / "infrasound")
+    assert result.model.tracking == "gusts"
+    assert not [notice for notice in result.notices if notice.kind == "sensor"]
+    starts_s = np.array([event.start_s for event in result.events])
+    for first_s, last_s in [(415, 430), (600, 635), (800, 830)]:
+        assert np.any((first_s <= starts_s) & (starts_s <= last_s)), starts_s
