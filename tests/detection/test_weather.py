@@ -112,6 +112,13 @@ def test_block_size_does_not_matter_as_the_weather_changes():
     assert outline(run(trained("calm"), x, [97, 13, 700])) == outline(whole)
 
 
+def test_gaps_in_a_swelling_training_span_do_not_raise_the_thresholds():
+    x = background("swells", 60_000, 0)
+    x[np.arange(len(x)) % 3000 >= 2000] = np.nan
+    model = faintwatch.train(x, RATE_HZ, [0.04], None, 10, taps=64)
+    assert model.weakest_level_db[0] < trained("swells").weakest_level_db[0] + 1
+
+
 def test_an_anti_alias_filter_does_not_hide_the_wind():
     x = signal.sosfilt(signal.butter(10, 0.7, output="sos"), background("wind", 40_000, 0), axis=0)
     x += 1e-4 * np.random.default_rng(0).standard_normal(x.shape)

@@ -19,9 +19,10 @@ from scipy import special
 
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic import kernels
+from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.level import LongLevel, memory_cells
 from faintwatch.statistic.suite import LONG, SHORT, Suite
-from faintwatch.statistic.windows import Batch, evaluations, parts, sliding_means
+from faintwatch.statistic.windows import Batch, evaluations, parts, reach_cells, sliding_means
 
 TAIL_START = 1.5
 
@@ -38,6 +39,8 @@ _LEAST_WINDOWS, _FEW_WINDOWS, _LEAST_TAIL_WINDOWS = 4, 100, 100
 # The tail is read at the fourth largest value or a later one, so that a few stray events do not set it.
 _LEAST_RANK, _WINDOWS_PER_RANK = 4, 500
 _HEAVY_TAIL = 0.15
+# The level has moved over a cut if the median of this many windows is this many times what it was.
+_STEP_WINDOWS, _STEP = 4, 1.5
 # How many windows a later measurement is averaged with.
 _INERTIA = 2000
 
@@ -89,16 +92,35 @@ def gaussian_spread(suite: Suite, weights: Array) -> Spread:
     return Spread(weights, np.ones(suite.deviation.shape), np.zeros(suite.deviation.shape), False, 0)
 
 
+def _window_ends(layout: Layout, count: int) -> list[range]:
+    """The evaluations that overlap by half."""
+    return [
+        each[:: max(1, cells // 2 // each.step)]
+        for each, cells in zip(evaluations(layout, 0, count, floor=0), layout.window_cells, strict=True)
+    ]
+
+
+def _between_steps(suite: Suite, values: list[Array], energy: Array, cells: Array) -> list[Array]:
+    """Those of `log_ratios` that do not reach across a cut over which the level has moved."""
+    layout, is_step = suite.layout, np.zeros(len(cells), bool)
+    whole = suite.weights[suite.plain] @ (energy / (energy.mean(axis=1, keepdims=True) + 1e-30))
+    side = _STEP_WINDOWS * layout.window_cells[0]
+    for at in (np.flatnonzero(np.diff(cells) > 1) + 1).tolist():
+        is_step[at] = np.median(whole[at : at + side]) > _STEP * np.median(whole[max(0, at - side) : at])
+    steps, kept = np.concatenate([[0], np.cumsum(is_step)]), []
+    for each, ends, window in zip(values, _window_ends(layout, len(cells)), layout.window_cells, strict=True):
+        stops = np.array(ends, int)
+        kept.append(each[:, :, steps[stops] == steps[(stops - reach_cells(window)).clip(0)]])
+    return kept
+
+
 def log_ratios(suite: Suite, energy: Array, level: Array) -> list[Array]:
     """For each window, (2, n_tests, n): its values on quiet cells, with the long level followed from
     `level`."""
     layout, count = suite.layout, energy.shape[1]
     follower = LongLevel(layout, 0, level, memory_cells(layout) / 2, 0)
     due = follower.due_cells(count)
-    ends = [
-        each[:: max(1, cells // 2 // each.step)]
-        for each, cells in zip(evaluations(layout, 0, count, floor=0), layout.window_cells, strict=True)
-    ]
+    ends = _window_ends(layout, count)
     levels = follower.follow(energy[:, :due], np.ones(due, bool))
     means = sliding_means(Batch(energy, 0, ends, levels), layout, suite.weights.astype(np.float32))
     values = np.stack([means.window, means.window / means.recent])
@@ -167,13 +189,14 @@ def _tail(suite: Suite, values: Array, reference: int, window: int, ratio: Array
     return np.asarray(np.maximum(0, prior + _belief(beyond, error, significant) * beyond / lever))
 
 
-def measure_spread(suite: Suite, weights: Array, quiet: Array, energy: Array) -> Spread:
+def measure_spread(suite: Suite, weights: Array, quiet: Array, energy: Array, cells: Array) -> Spread:
     """From cells, (n_columns, n), that did not fit the filter: `energy` for the tail, and `quiet` for the
-    variance."""
+    variance. `cells` are the numbers that those of `energy` had, before others were cut out."""
     values = [
         log_ratios(suite, each, each[:, : memory_cells(suite.layout)].mean(axis=1, dtype=float))
         for each in (quiet, energy)
     ]
+    values[1] = _between_steps(suite, values[1], energy, cells)
     cell_ratio = np.maximum(_cell_ratio(suite, quiet), 1)
     spread = _chain(suite, weights, values, cell_ratio)
     if spread.heavy_tail:

@@ -45,22 +45,26 @@ def calibrate(
     layout: Layout,
     variance: Array,
     energy: Array,
+    is_used: Array,
     ringing_cells: int,
     has_impulses: bool = False,
 ) -> Spread:
-    """`make_suite` takes the bands' weights, and `variance` is theirs. `energy` may have events in it.
+    """`make_suite` takes the bands' weights, and `variance` is theirs. Of the cells of `energy`, those
+    that are `is_used` may still have events in them.
 
     `has_impulses` is for a filter whose frames smear them, so that its own cells do not show them.
     """
+    energy, cells = energy[:, is_used], np.flatnonzero(is_used)
     weights = band_weights(layout, variance)
     suite = make_suite(weights)
     bursts, least = find_bursts(suite, energy, ringing_cells), 8 * layout.window_cells[0]
     # The variance is that of the noise between all bursts. The tail takes in those that are not clear of it.
-    between = energy[:, ~bursts.beyond_tail(layout.window_cells[0])]
-    between = between if between.shape[1] >= least else energy
+    is_between = ~bursts.beyond_tail(layout.window_cells[0])
+    is_between |= np.count_nonzero(is_between) < least
+    between = energy[:, is_between]
     quiet = energy[:, ~bursts.anything]
     quiet = quiet if quiet.shape[1] >= max(least, between.shape[1] // 4) else between
-    spread = measure_spread(suite, weights, quiet, between)
+    spread = measure_spread(suite, weights, quiet, between, cells[is_between])
 
     # A band that scatters more than theory says counts for less in the groups that hold it.
     alone = layout.band_groups
@@ -70,12 +74,12 @@ def calibrate(
     )
     weights = band_weights(layout, variance * np.maximum(scatter, 1))
     suite = make_suite(weights)
-    spread = measure_spread(suite, weights, quiet, between)
+    spread = measure_spread(suite, weights, quiet, between, cells[is_between])
 
     values = suite.weights[0] @ (energy / quiet.mean(axis=1, keepdims=True))
     if has_impulses or (spread.tail[:, 0, 0].min() > 0 and _is_impulsive(values, layout)):
-        noise = energy[:, ~widen(values > _LOUDEST_IMPULSE, layout.window_cells[0])]
-        spread = measure_spread(suite, weights, quiet, noise)
+        is_noise = ~widen(values > _LOUDEST_IMPULSE, layout.window_cells[0])
+        spread = measure_spread(suite, weights, quiet, energy[:, is_noise], cells[is_noise])
         # A click is in every band, although a narrow one shows too few of them to measure.
         return replace(spread, tail=np.maximum(spread.tail, spread.tail[:, :, :1]), is_impulsive=True)
     return spread

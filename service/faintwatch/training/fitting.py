@@ -185,7 +185,8 @@ def fit(
         partial(blind_suite, layout, canceller),
         layout,
         canceller.variance[: layout.n_bands],
-        held.energy[:, held.within(quiet.between & ~local, layout)],
+        held.energy,
+        held.within(quiet.between & ~local, layout),
         ringing,
     )
     is_overfitted = spread.weights[0] @ replay_ratio > _LEAST_REPLAY_RATIO

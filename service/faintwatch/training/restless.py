@@ -76,8 +76,10 @@ def with_tracking(
     make_suite = partial(
         tracking_suite, layout, band_variance=tracker.band_variance, kept_variance=tracker.kept_variance
     )
-    energy = tracked.energy[:, tracked.within(between, layout)]
-    tracking_spread = calibrate(make_suite, layout, tracker.band_variance, energy, 0, spread.is_impulsive)
+    is_used = tracked.within(between, layout)
+    tracking_spread = calibrate(
+        make_suite, layout, tracker.band_variance, tracked.energy, is_used, 0, spread.is_impulsive
+    )
 
     # The trial saw the middle of each distribution. The thresholds also allow for its tail, and have the last
     # word.
