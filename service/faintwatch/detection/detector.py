@@ -99,6 +99,12 @@ class Detector:
             self._piece_samples, max(_MOST_PIECE_VALUES // model.channels, 4 * model.taps)
         )
 
+    def __del__(self) -> None:
+        # The search and the pipeline refer to each other. Left so, a server that replaces detectors would
+        # keep their samples until Python's next full collection, which may be hours away.
+        if hasattr(self, "_pipeline"):
+            self._pipeline.search = self._pipeline.steered = None
+
     # Broken input overflows. That is found and dealt with, so NumPy need not warn of it.
     @np.errstate(over="ignore", invalid="ignore")
     def _feed(self, samples: Array, is_skipped: bool = False) -> None:
