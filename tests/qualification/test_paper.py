@@ -5,10 +5,10 @@ import dataclasses
 import numpy as np
 import pytest
 
-from faintwatch.simulation.study import TESTS, Plan, Setting, run_mixer
+from faintwatch.simulation.study import TESTS, Setting, StudyPlan, run_mixer
 
 FAINT = Setting(20, 20.0)
-PLAN = Plan(windows=(1, 4, 8, 10, 32), trials=200)
+PLAN = StudyPlan(windows=(1, 4, 8, 10, 32), trials=200)
 
 
 def by_test(plan):
@@ -22,7 +22,9 @@ def results():
 
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_simulated_delta_is_within_its_sampling_error_of_the_closed_form(is_complex):
-    plan = Plan(windows=(1, 3, 6), channels=4, sources=2, snapshots=4000, trials=2000, is_complex=is_complex)
+    plan = StudyPlan(
+        windows=(1, 3, 6), channels=4, sources=2, snapshots=4000, trials=2000, is_complex=is_complex
+    )
     runs = [list(run_mixer(plan, Setting(3, 18.0), mixer)) for mixer in range(16)]
     errors = np.array([[result.delta - result.delta_closed_form for result in run] for run in runs])
     assert errors.shape == (16, 3 * len(TESTS))

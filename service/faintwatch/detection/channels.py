@@ -28,7 +28,6 @@ def cause_of(fault: int) -> str:
 @dataclass
 class Mute:
     cause: str
-    since_cell: int
     probe_cell: int
     probes: int = 0
     is_left_out: bool = False
@@ -64,7 +63,7 @@ class Channels:
                 # A copy of other channels will not turn into a sensor.
                 never = state in ("duplicated", "gain-controlled")
                 self.muted[channel] = Mute(
-                    state, cell, NEVER if never else cell + self.probe_cells, is_left_out=True
+                    state, NEVER if never else cell + self.probe_cells, is_left_out=True
                 )
         self._update()
 
@@ -100,11 +99,9 @@ class Channels:
         """Whether half of the working channels would remain."""
         return 2 * (len(self.active) - len(channels)) >= self.states.count("ok")
 
-    def mute(self, channels: tuple[int, ...], cause: str, start_cell: int, now_cell: int) -> None:
+    def mute(self, channels: tuple[int, ...], cause: str, now_cell: int) -> None:
         for channel in channels:
-            self.muted[channel] = Mute(
-                cause, start_cell, now_cell + self.probe_cells + self._notice_cells // 8
-            )
+            self.muted[channel] = Mute(cause, now_cell + self.probe_cells + self._notice_cells // 8)
         self._update()
 
     def note_burst(self, channels: tuple[int, ...], start_cell: int) -> None:

@@ -31,7 +31,7 @@ class Faults:
         """For a fault that screening found on some of the channels."""
         cell = self._front.cell
         self._reporter.muted(stretch.position, stretch.fault, stretch.channels)
-        self._channels.mute(tuple(stretch.channels), cause_of(stretch.fault), cell, cell)
+        self._channels.mute(tuple(stretch.channels), cause_of(stretch.fault), cell)
 
     def mute(self, finding: Finding, start_cell: int, now_cell: int, search: Search | None) -> bool:
         """For a fault that a diagnosis found. False if its channels cannot be spared."""
@@ -45,7 +45,7 @@ class Faults:
             self.noise_bursts += 1
             if not (search and any(episode.is_event for episode in search.episodes.open)):
                 self._channels.note_burst(finding.channels, start_cell)
-        self._channels.mute(finding.channels, finding.cause, start_cell, now_cell)
+        self._channels.mute(finding.channels, finding.cause, now_cell)
         return True
 
     def exclude(self, search: Search, onset: Onset, finding: Finding) -> int | None:

@@ -16,7 +16,7 @@ from faintwatch.model.parts import FINGERPRINT_SAMPLES, PROBE_SPACING, PROBES, f
 from faintwatch.polymat.matrix import Array
 
 
-class Fitted(NamedTuple):
+class FittedSpan(NamedTuple):
     """A span of the input that fitted the filter."""
 
     known_from: int
@@ -38,7 +38,7 @@ class Replay:
         ratio = model.calibration.for_signatures(model.calibration.replay_ratio, len(model.signatures))
         self._log_ratio = np.log(ratio).astype(np.float32)[:, np.newaxis]
         self._earlier = np.full(PROBES - 1, np.nan)
-        self._spans: deque[Fitted] = deque()
+        self._spans: deque[FittedSpan] = deque()
 
     def process(self, block: Array, position: int) -> None:
         """Look for fingerprints in a block that begins at sample `position`."""
@@ -63,7 +63,9 @@ class Replay:
                     self._spans[-1] if self._spans else None,
                 )
                 if last is None or start >= last.stop:
-                    span = Fitted(max(now, start), start, start + length, ramp, last.offset if last else 0.0)
+                    span = FittedSpan(
+                        max(now, start), start, start + length, ramp, last.offset if last else 0.0
+                    )
                     is_late = place > FINGERPRINT_SAMPLES
                     self._spans.append(
                         span._replace(offset=span.offset + is_late * float(span.weights(np.array(now))))

@@ -39,7 +39,7 @@ class Job:
 class Share:
     updates: list[Event | Notice]
     """Notices and ended events, from the lead-in on."""
-    handover: int
+    stop_sample: int
     overview: Overview | None
     tally: Tally
     """Between its own two seams."""
@@ -82,10 +82,10 @@ def scan_share(job: Job, start: int, stop: int) -> Share:
     detector, lead_in = _warm_up(job, start)
     memory = detector.memory_samples
     latest: dict[object, Event | Notice] = {}
-    handover = job.recording.n_samples
+    stop_sample = job.recording.n_samples
     before, own = (
         Tally.of(detector.health),
-        list(scan_from(job.recording, detector, overview, stop)) if stop < handover else [],
+        list(scan_from(job.recording, detector, overview, stop)) if stop < stop_sample else [],
     )
     tally = Tally.of(detector.health)
     for step in chain(lead_in, own, scan_from(job.recording, detector, overview)):
@@ -97,9 +97,9 @@ def scan_share(job: Job, start: int, stop: int) -> Share:
         # An event is announced within `memory` of its start, so what lies before that is settled.
         idle = _idle_from(stop, list(latest.values())) if step.reached > stop + memory else None
         if idle is not None and idle + memory < step.reached:
-            handover = idle
+            stop_sample = idle
             break
-    return Share(list(latest.values()), handover, overview, Tally(tally - before))
+    return Share(list(latest.values()), stop_sample, overview, Tally(tally - before))
 
 
 def _idle_from(sample: int, updates: Sequence[Event | Notice]) -> int | None:
@@ -119,22 +119,24 @@ def join(
     reached = first = 0
     share, tally = fetch(0, 1), Tally()
     while True:
-        following = bisect_right(cuts, share.handover) - 1
-        successor = fetch(following, following + 1) if share.handover < cuts[-1] else None
-        if successor and successor.is_in_event(share.handover):
+        following = bisect_right(cuts, share.stop_sample) - 1
+        successor = fetch(following, following + 1) if share.stop_sample < cuts[-1] else None
+        if successor and successor.is_in_event(share.stop_sample):
             # The two disagree about the seam. The one that has seen more carries on across it.
             share = fetch(first, following + 1)
             continue
         if overview and share.overview:
-            overview.merge(share.overview, reached, share.handover)
-        stop = share.handover if successor else None
+            overview.merge(share.overview, reached, share.stop_sample)
+        stop = share.stop_sample if successor else None
         tally = Tally(tally + share.tally)
         yield Step(
-            share.handover, [update for update in share.updates if _is_within(update, reached, stop)], tally
+            share.stop_sample,
+            [update for update in share.updates if _is_within(update, reached, stop)],
+            tally,
         )
         if successor is None:
             return
-        reached, first, share = share.handover, following, successor
+        reached, first, share = share.stop_sample, following, successor
 
 
 def _is_within(update: Event | Notice, start: int, stop: int | None) -> bool:

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from faintwatch.polymat.matrix import Array
-from faintwatch.simulation.study import FALSE_ALARM_PROBABILITIES, TESTS, Plan, Result, Setting
+from faintwatch.simulation.study import FALSE_ALARM_PROBABILITIES, TESTS, Setting, StudyPlan, StudyResult
 
 FORMAT_VERSION = 1
 
@@ -36,7 +36,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 }
 
 
-def gather(results: Iterable[Result], setting: Setting, test: str, measure: str) -> Array:
+def gather(results: Iterable[StudyResult], setting: Setting, test: str, measure: str) -> Array:
     """One field of the results as (mixers, windows, ...), both ascending."""
     chosen = sorted(
         (r for r in results if (r.setting, r.test) == (setting, test)), key=lambda r: (r.mixer, r.window)
@@ -45,7 +45,9 @@ def gather(results: Iterable[Result], setting: Setting, test: str, measure: str)
     return values.reshape(len({result.mixer for result in chosen}), -1, *values.shape[1:])
 
 
-def write_report(folder: Path, plan: Plan, results: Sequence[Result], roc_window: int) -> list[Path]:
+def write_report(
+    folder: Path, plan: StudyPlan, results: Sequence[StudyResult], roc_window: int
+) -> list[Path]:
     """Write every file into the existing `folder`, and return their paths."""
     parameters = folder / "study.json"
     parameters.write_text(json.dumps({"version": FORMAT_VERSION, **asdict(plan)}, indent=2) + "\n")
@@ -90,8 +92,8 @@ def write_report(folder: Path, plan: Plan, results: Sequence[Result], roc_window
 def _write_csv(
     path: Path,
     columns: Sequence[str],
-    results: Sequence[Result],
-    rows: Callable[[Result], Iterable[Iterable[Any]]],
+    results: Sequence[StudyResult],
+    rows: Callable[[StudyResult], Iterable[Iterable[Any]]],
 ) -> Path:
     with path.open("w", newline="") as file:
         writer = csv.writer(file)
@@ -105,7 +107,7 @@ def _write_csv(
     return path
 
 
-def _plot(path: Path, plan: Plan, draw: Callable[[Axes, Setting], None]) -> Path:
+def _plot(path: Path, plan: StudyPlan, draw: Callable[[Axes, Setting], None]) -> Path:
     across = min(len(plan.settings), 3)
     down = -(-len(plan.settings) // across)
     figure = Figure(figsize=(max(4.8 * across, 6.4), 3.6 * down + 0.4), layout="constrained")

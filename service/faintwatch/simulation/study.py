@@ -38,7 +38,7 @@ class Setting:
 
 
 @dataclass(frozen=True)
-class Plan:
+class StudyPlan:
     """Every parameter of a study. The defaults are the paper's, where it gives one."""
 
     settings: tuple[Setting, ...] = (Setting(10, 10.0), Setting(20, 20.0))
@@ -98,7 +98,7 @@ class Plan:
 
 
 @dataclass(frozen=True)
-class Result:
+class StudyResult:
     """One test at one window length on one mixer. The power test has no covariances, so None for those."""
 
     setting: Setting
@@ -126,7 +126,7 @@ class _View:
     """(n_trials, longest T, channels), newest snapshot first."""
 
 
-def run_mixer(plan: Plan, setting: Setting, mixer: int) -> Iterator[Result]:
+def run_mixer(plan: StudyPlan, setting: Setting, mixer: int) -> Iterator[StudyResult]:
     """Every test at every window, on the random mixer of this number."""
 
     def scene(take: int) -> SimulatedArray:
@@ -170,7 +170,7 @@ def run_mixer(plan: Plan, setting: Setting, mixer: int) -> Iterator[Result]:
             yield _score(setting, mixer, test, window, seen, belief)
 
 
-def _estimate_q(plan: Plan, r: PolyMatrix) -> PolyMatrix:
+def _estimate_q(plan: StudyPlan, r: PolyMatrix) -> PolyMatrix:
     if plan.subspace == "procrustes":
         return noise_subspace(r, plan.sources, plan.taps)
     return noise_columns(r, plan.sources, plan.subspace).truncate(-((plan.taps - 1) // 2), plan.taps // 2)
@@ -184,7 +184,7 @@ def _project(q: PolyMatrix, x: Array) -> Array:
 
 def _score(
     setting: Setting, mixer: int, name: str, window: int, seen: _View, belief: list[PolyMatrix] | None
-) -> Result:
+) -> StudyResult:
     stacks = [trials[:, :window].reshape(len(trials), -1) for trials in seen.trials]
     covariances = [r.block_toeplitz(window) for r in belief or []]
     test = (
@@ -195,7 +195,7 @@ def _score(
     spectra = [np.linalg.eigvalsh(r) for r in covariances]
     quiet, active = (test.statistic(y) for y in stacks)
     exact = (test.moments(r.block_toeplitz(window), np.iscomplexobj(stacks[0])) for r in seen.truth)
-    return Result(
+    return StudyResult(
         setting,
         mixer,
         name,

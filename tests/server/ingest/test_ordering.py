@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from faintwatch.server.ingest.ordering import Arrival, Ordering
+from faintwatch.server.ingest.ordering import Ordering, ReceivedFrame
 from faintwatch_client import wire
 
 RATE_HZ = 100
@@ -21,7 +21,7 @@ class Recorder:
     def offer(self, start, stop, now=0.0, **header):
         samples = np.arange(start, stop, dtype=np.float64).reshape(-1, 1)
         frame = wire.decode_frame(wire.encode_frame("a", start, samples, RATE_HZ, **header))
-        self.ordering.offer(Arrival(frame, now, start * 10**9 // RATE_HZ), now)
+        self.ordering.offer(ReceivedFrame(frame, now, start * 10**9 // RATE_HZ), now)
 
     def accept(self, arrival):
         values = arrival.frame.samples()[:, 0].tolist()

@@ -2,14 +2,14 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from faintwatch.server.ingest.ordering import Arrival
+from faintwatch.server.ingest.ordering import ReceivedFrame
 from faintwatch.server.streams.backlog import Backlog
 from faintwatch_client import wire
 
 
 def arrival(start, stop, dtype="float32"):
     samples = np.repeat(np.arange(start, stop, dtype=dtype)[:, None], 2, axis=1)
-    return Arrival(wire.decode_frame(wire.encode_frame("a", start, samples, 1000)), 0.0, start * 10**6)
+    return ReceivedFrame(wire.decode_frame(wire.encode_frame("a", start, samples, 1000)), 0.0, start * 10**6)
 
 
 @given(

@@ -6,7 +6,7 @@ import pytest
 
 import faintwatch
 from faintwatch.server.ingest.matching import StreamFormat
-from faintwatch.server.workers.messages import SLOT_BYTES, Encoding, Plan, Samples
+from faintwatch.server.workers.messages import SLOT_BYTES, FrameFormat, Plan, Samples
 from faintwatch.server.workers.process.runner import Shared, StreamRunner
 from faintwatch.settings import StreamSettings
 from tests.support.server import PATIENCE_S
@@ -31,7 +31,11 @@ class Bench:
         first, content = second * RATE_HZ, X[second * RATE_HZ :][:RATE_HZ].tobytes()
         self.area[: len(content)] = content
         self.runner.run(
-            [Samples(first, RATE_HZ, Encoding("float32", None, 4, None), 0, len(content), [(first, 0)], 0.0)]
+            [
+                Samples(
+                    first, RATE_HZ, FrameFormat("float32", None, 4, None), 0, len(content), [(first, 0)], 0.0
+                )
+            ]
         )
         self.reports.append(self.runner.take_report(0.0, 1.0))
         self.area[: len(content)] = bytes(len(content))

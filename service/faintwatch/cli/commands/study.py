@@ -16,9 +16,9 @@ from rich.table import Table
 
 from faintwatch.errors import InputError
 from faintwatch.simulation.array import Mixing
-from faintwatch.simulation.study import TESTS, Plan, Result, Setting, Subspace, run_mixer
+from faintwatch.simulation.study import TESTS, Setting, StudyPlan, StudyResult, Subspace, run_mixer
 
-_PAPER = Plan()
+_PAPER = StudyPlan()
 
 
 def command(
@@ -62,7 +62,7 @@ def command(
     Compares likelihood ratio tests on a simulated array's measurements (x) and on their projection onto
     the noise-only subspace (s). The defaults are the paper's two settings, and take about a minute.
     """
-    plan = Plan(
+    plan = StudyPlan(
         settings=tuple(dict.fromkeys(map(_parse_setting, setting))) if setting else _PAPER.settings,
         windows=_PAPER.windows if windows is None else _parse_windows(windows),
         channels=channels,
@@ -118,7 +118,7 @@ def _parse_windows(text: str) -> tuple[int, ...]:
     return tuple(sorted(windows))
 
 
-def _table(plan: Plan, setting: Setting, results: Sequence[Result]) -> Table:
+def _table(plan: StudyPlan, setting: Setting, results: Sequence[StudyResult]) -> Table:
     from faintwatch.simulation.report import gather
 
     table = Table(title=f"Median separability: {setting}", box=box.SIMPLE_HEAD)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from faintwatch.server.ingest.ordering import Arrival
+from faintwatch.server.ingest.ordering import ReceivedFrame
 from faintwatch_client.wire import Frame
 
 _TIME_TOLERANCE_NS = 1000
@@ -22,7 +22,7 @@ class _Stretch:
     sample: int
     time_ns: int
 
-    def leads_to(self, arrival: Arrival) -> bool:
+    def leads_to(self, arrival: ReceivedFrame) -> bool:
         elapsed_ns = arrival.time_ns - self.time_ns
         return abs(elapsed_ns - self.n_samples * 1e9 / arrival.frame.rate_hz) <= _TIME_TOLERANCE_NS
 
@@ -47,7 +47,7 @@ class TrainingSpan:
         assert self._rows is not None
         return self._rows[: self.filled]
 
-    def add(self, arrival: Arrival, columns: tuple[int, ...] | None) -> int:
+    def add(self, arrival: ReceivedFrame, columns: tuple[int, ...] | None) -> int:
         """Copy as many of a frame's samples as are still wanted, and return their number."""
         frame = arrival.frame
         block = frame.samples()[: self.n_samples - self.filled]
@@ -86,11 +86,11 @@ class TrainingSpan:
         stretches, self._unsearched = self._unsearched, []
         return sum(stretch.n_samples for stretch in stretches)
 
-    def to_search(self) -> Iterator[Arrival]:
+    def to_search(self) -> Iterator[ReceivedFrame]:
         """The other samples, as frames again."""
         for stretch in self._unsearched:
             assert self._like is not None
             rows = self.samples[stretch.row : stretch.row + stretch.n_samples]
             payload = rows.reshape(-1).view(np.uint8).data
             frame = replace(self._like, sample=stretch.sample, n_samples=len(rows), payload=payload)
-            yield Arrival(frame, 0.0, stretch.time_ns, is_from_span=True)
+            yield ReceivedFrame(frame, 0.0, stretch.time_ns, is_from_span=True)

@@ -18,7 +18,7 @@ _FRAMES_TO_GO_BACK = 3
 
 
 @dataclass(slots=True)
-class Arrival:
+class ReceivedFrame:
     """A frame, and when it came."""
 
     frame: Frame
@@ -45,7 +45,7 @@ class Arrival:
 
 
 class Sink(Protocol):
-    def accept(self, arrival: Arrival) -> None: ...
+    def accept(self, arrival: ReceivedFrame) -> None: ...
     def refuse(self, reason: str, message: str, run: object) -> None: ...
     def gap(self, first_sample: int, n_samples: int) -> None: ...
     def restart(self, why: str | None) -> None: ...
@@ -66,7 +66,7 @@ class Ordering:
         self._sink = sink
         self._first_sample = 0
         self._interval = 0.0
-        self._waiting: deque[tuple[Arrival, float]] = deque()
+        self._waiting: deque[tuple[ReceivedFrame, float]] = deque()
         """Frames of other runs, each with when it came."""
         self._next_time_ns: int | None = None
         self._rivalry_since: float | None = None
@@ -78,7 +78,7 @@ class Ordering:
         """True if the run in hand has ended, or has missed a few of its usual beats."""
         return self.ended or now - self.heard > _QUIET_S + 2 * self._interval
 
-    def offer(self, arrival: Arrival, now: float) -> None:
+    def offer(self, arrival: ReceivedFrame, now: float) -> None:
         if self._waiting:
             self.settle(now)
         self._offer(arrival, now)
@@ -96,7 +96,7 @@ class Ordering:
             self._take_over()
         self._refuse_waiting()
 
-    def _offer(self, arrival: Arrival, now: float) -> None:
+    def _offer(self, arrival: ReceivedFrame, now: float) -> None:
         run = arrival.frame.run
         if self.next_sample is None:
             self._begin(arrival.frame, now)
@@ -127,12 +127,12 @@ class Ordering:
                 self._rivals.append(arrival.frame.run)
             self._hold_back(arrival, came)
 
-    def _take_waiting(self) -> deque[tuple[Arrival, float]]:
+    def _take_waiting(self) -> deque[tuple[ReceivedFrame, float]]:
         waiting, self._waiting = self._waiting, deque()
         self.waiting_bytes, self._rivalry_since = 0, None
         return waiting
 
-    def _hold_back(self, arrival: Arrival, now: float) -> None:
+    def _hold_back(self, arrival: ReceivedFrame, now: float) -> None:
         if (run := arrival.frame.run) in self._rivals:
             self._sink.refuse("conflict", "another sender is using this name; give each array its own", run)
         else:
@@ -154,7 +154,7 @@ class Ordering:
         self._rivals.clear()
         self.heard, self._interval, self.ended = now, 0.0, False
 
-    def _place(self, arrival: Arrival, now: float) -> None:
+    def _place(self, arrival: ReceivedFrame, now: float) -> None:
         frame = arrival.frame
         assert self.next_sample is not None
         early_by = self.next_sample - frame.sample

@@ -4,10 +4,10 @@ from collections import deque
 from collections.abc import Iterator
 from typing import TypeAlias
 
-from faintwatch.server.ingest.ordering import Arrival
-from faintwatch.server.workers.messages import Command, Encoding, Plan, Samples, Step
+from faintwatch.server.ingest.ordering import ReceivedFrame
+from faintwatch.server.workers.messages import Command, FrameFormat, Plan, Samples, Step
 
-Item: TypeAlias = Arrival | Plan | Command
+Item: TypeAlias = ReceivedFrame | Plan | Command
 _ITEMS_PER_TAKE = 512
 _STEPS_PER_TAKE = 16
 _ALIGNMENT = 64
@@ -26,7 +26,7 @@ class Backlog:
         return iter(self._items)
 
     def add(self, item: Item) -> None:
-        if isinstance(item, Arrival):
+        if isinstance(item, ReceivedFrame):
             self.n_bytes += item.n_bytes
             self.n_samples += item.frame.n_samples
         # Frames pay for their room and commands do not, so a flood of commands must not add up.
@@ -45,13 +45,13 @@ class Backlog:
             item = self._items[0]
             if len(steps) >= _STEPS_PER_TAKE:
                 break
-            if not isinstance(item, Arrival):
+            if not isinstance(item, ReceivedFrame):
                 steps.append(item)
                 self._items.popleft()
                 batch = None
                 continue
             frame = item.frame
-            encoding = Encoding(frame.dtype, frame.scale, frame.channels, item.columns)
+            encoding = FrameFormat(frame.dtype, frame.scale, frame.channels, item.columns)
             if batch and (frame.sample, encoding) != (batch.first_sample + batch.n_samples, batch.encoding):
                 batch = None
             if batch is None:
@@ -85,7 +85,7 @@ class Backlog:
         kept: list[Item] = []
         while self.n_bytes > keep_bytes or (self.n_samples and not keep_bytes):
             item = self._items.popleft()
-            if isinstance(item, Arrival):
+            if isinstance(item, ReceivedFrame):
                 self.n_bytes -= item.n_bytes
                 self.n_samples -= item.frame.n_samples
             elif isinstance(item, Plan) or item not in kept[-4:]:

@@ -16,7 +16,7 @@ from faintwatch.server.streams.backlog import Backlog, Item
 from faintwatch.server.streams.context import StreamContext
 from faintwatch.server.streams.coverage import Coverage
 from faintwatch.server.streams.ledger import Ledger
-from faintwatch.server.workers.messages import Condition, Note, Plan, Refit, Report, Samples, Step
+from faintwatch.server.workers.messages import Condition, Note, Plan, RefitMessage, Report, Samples, Step
 from faintwatch.settings import StreamSettings
 
 _DEGRADED_FOR_S = 10.0
@@ -48,7 +48,7 @@ class Detection:
         """True while samples are expected."""
         self.failures = 0
         """How often in a row the detector has failed."""
-        self.answer: Refit | None = None
+        self.answer: RefitMessage | None = None
         """Goes to the worker ahead of the backlog, which may be waiting for it."""
         self._ledger = ledger
         self._context = context
@@ -219,12 +219,12 @@ class Detection:
             self.coverage.use(model)
             self._context.models.save(self.name, self.kept)
 
-    def _submit(self, refit: Refit) -> None:
+    def _submit(self, refit: RefitMessage) -> None:
         def answer(outcome: FitOutcome) -> None:
             if outcome.pickled_result is None:
                 message = f"adapting failed: {outcome.problem} (keeping the old model)"
                 self._publisher.notice(self.name, Note("training", message))
-            self._refit, self.answer = None, Refit(refit.token, outcome.pickled_result)
+            self._refit, self.answer = None, RefitMessage(refit.token, outcome.pickled_result)
             self._on_change()
 
         assert refit.pickled is not None

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable
 
-from faintwatch.server.ingest.ordering import Arrival, Ordering
+from faintwatch.server.ingest.ordering import Ordering, ReceivedFrame
 from faintwatch.server.ingest.pace import Pace
 from faintwatch.server.storage.known_streams import Position
 from faintwatch.server.streams.context import StreamContext
@@ -23,7 +23,11 @@ class Reception:
     """`now` is the listening clock, which stands still while the server is not reading."""
 
     def __init__(
-        self, name: str, ledger: Ledger, context: StreamContext, deliver: Callable[[Arrival | Command], None]
+        self,
+        name: str,
+        ledger: Ledger,
+        context: StreamContext,
+        deliver: Callable[[ReceivedFrame | Command], None],
     ) -> None:
         self.ordering = Ordering(self)
         self.pace = Pace()
@@ -91,7 +95,7 @@ class Reception:
         self.now, time_ns = now, frame.time_ns
         if time_ns is None:  # The frame's last sample has only just been taken.
             time_ns = time.time_ns() - round(frame.n_samples * 1e9 / frame.rate_hz)
-        self.ordering.offer(Arrival(frame, time.monotonic(), time_ns), now)
+        self.ordering.offer(ReceivedFrame(frame, time.monotonic(), time_ns), now)
 
     def turn_away(self, reason: str, message: str, frame: Frame | None, now: float) -> None:
         """Refuse a frame that was never offered. It is None if it could not be decoded."""
@@ -115,7 +119,7 @@ class Reception:
                 self.notify("silent", f"no frame has {what} for {self.patience_s:.3g} s")
                 self._deliver("pause")
 
-    def accept(self, arrival: Arrival) -> None:
+    def accept(self, arrival: ReceivedFrame) -> None:
         frame = arrival.frame
         self._rate_hz = frame.rate_hz
         if self._is_missed:
@@ -156,7 +160,7 @@ class Reception:
     def is_behind(self) -> bool:
         return self.pace.is_ahead
 
-    def _set_time(self, arrival: Arrival) -> None:
+    def _set_time(self, arrival: ReceivedFrame) -> None:
         frame = arrival.frame
         if self._sender_time is not None:
             sample, time_ns = self._sender_time

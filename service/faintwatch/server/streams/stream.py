@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import partial
 
 from faintwatch.server.ingest.matching import RefusalError, Selection, StreamFormat
-from faintwatch.server.ingest.ordering import Arrival
+from faintwatch.server.ingest.ordering import ReceivedFrame
 from faintwatch.server.storage.models import KeptModel
 from faintwatch.server.streams.backlog import Backlog, Item
 from faintwatch.server.streams.context import StreamContext
@@ -229,7 +229,7 @@ class Stream:
         """Take the next of the stream's frames and commands to wherever the phase has them go."""
         if self.phase is Phase.FITTING and self.training is not None:
             self.training.waiting.add(item)
-        elif not isinstance(item, Arrival):
+        elif not isinstance(item, ReceivedFrame):
             if self.phase in GATHERS and self.training is not None:
                 self.training.interrupt(has_ended=self.reception.has_ended)
             if self.phase in WITH_MODEL:
@@ -241,7 +241,7 @@ class Stream:
         else:
             self._discard([item])
 
-    def _route_frame(self, arrival: Arrival) -> None:
+    def _route_frame(self, arrival: ReceivedFrame) -> None:
         try:
             arrival.columns = self._selection.columns(StreamFormat.of(arrival.frame))
         except RefusalError:  # It was let in under other settings.
@@ -254,7 +254,7 @@ class Stream:
 
     def _discard(self, items: list[Item]) -> None:
         self.ledger.count_passed_over(
-            sum(item.frame.n_samples for item in items if isinstance(item, Arrival))
+            sum(item.frame.n_samples for item in items if isinstance(item, ReceivedFrame))
         )
 
     def _watch(self, kept: KeptModel, selection: Selection) -> None:
@@ -306,7 +306,7 @@ class Stream:
         again = f", and trying again in {self.schedule.put_off():g} s" if self._why_retrain() else ""
         self._notify("training", f"{why} (keeping the old model{again})")
 
-    def _gather(self, arrival: Arrival) -> None:
+    def _gather(self, arrival: ReceivedFrame) -> None:
         assert self.training is not None
         try:
             self.training.gather(arrival)

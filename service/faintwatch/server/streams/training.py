@@ -11,7 +11,7 @@ from faintwatch.design.recipe import Signature
 from faintwatch.server.fitting.jobs import FitJob, FitOutcome, TrainingTask
 from faintwatch.server.fitting.span import TrainingSpan
 from faintwatch.server.ingest.matching import Selection, StreamFormat
-from faintwatch.server.ingest.ordering import Arrival
+from faintwatch.server.ingest.ordering import ReceivedFrame
 from faintwatch.server.storage.models import KeptModel
 from faintwatch.server.storage.origins import Origin
 from faintwatch.server.streams.backlog import Backlog, Item
@@ -44,7 +44,7 @@ class Training:
     def n_bytes(self) -> int:
         return self.span.n_samples * self.selection.format.bytes_per_sample
 
-    def gather(self, arrival: Arrival) -> None:
+    def gather(self, arrival: ReceivedFrame) -> None:
         """Raises RefusalError if the frame lacks the channels."""
         n_samples = self.span.add(arrival, self.selection.columns(StreamFormat.of(arrival.frame)))
         if self._ledger is None:

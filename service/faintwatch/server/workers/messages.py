@@ -48,7 +48,7 @@ class Plan:
     clip_folder: Path
 
 
-class Encoding(NamedTuple):
+class FrameFormat(NamedTuple):
     """What frames must agree on to be joined."""
 
     dtype: str
@@ -64,7 +64,7 @@ class Samples(_Compact):
 
     first_sample: int
     n_samples: int
-    encoding: Encoding
+    encoding: FrameFormat
     offset: int
     """Where in the shared area the bytes begin."""
     n_bytes: int
@@ -78,7 +78,7 @@ class Samples(_Compact):
     """The bytes, if the worker has to give the slot back before it can use them."""
 
 
-class Refit(NamedTuple):
+class RefitMessage(NamedTuple):
     """A detector's request for a fit, with the pickled task; or the answer, with the result if any."""
 
     token: str
@@ -87,7 +87,7 @@ class Refit(NamedTuple):
 
 Command: TypeAlias = Literal["pause", "restart", "close"]
 """The samples so far are all that there are for now; and the next may have any number; and none will come."""
-Step: TypeAlias = Plan | Samples | Command | Refit
+Step: TypeAlias = Plan | Samples | Command | RefitMessage
 Round: TypeAlias = list[tuple[int, list[Step]]]
 """Steps by the stream's key, as a name may pass to a new stream while the old one closes."""
 
@@ -140,7 +140,7 @@ class Report(_Compact):
     condition: Condition | None = None
     adapted: tuple[int, Model] | None = None
     """The number of a plan, and the model that has grown out of the plan's."""
-    refit: Refit | None = None
+    refit: RefitMessage | None = None
 
 
 class ClipOutcome(NamedTuple):

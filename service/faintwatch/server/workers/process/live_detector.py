@@ -11,7 +11,7 @@ import msgpack
 
 from faintwatch import Detector
 from faintwatch.detection.updates import Event, Notice
-from faintwatch.server.workers.messages import Condition, Note, Plan, Refit, Report, Samples
+from faintwatch.server.workers.messages import Condition, Note, Plan, RefitMessage, Report, Samples
 from faintwatch.server.workers.process.clip_cutter import ClipCutter
 from faintwatch.server.workers.process.clip_writer import Clip
 from faintwatch.server.workers.process.clock import Clock
@@ -80,7 +80,7 @@ class LiveDetector:
         self.pause(report)
         self._has_restarted = True
 
-    def finish_refit(self, answer: Refit, report: Report) -> None:
+    def finish_refit(self, answer: RefitMessage, report: Report) -> None:
         self.refit_token = None
         result = None if answer.pickled is None else pickle.loads(answer.pickled)
         self._take(self._detector.finish_fit(result), report)
@@ -133,7 +133,7 @@ class LiveDetector:
             self.model, report.adapted = model, (self._plan.number, model)
         if (task := self._detector.take_fit()) is not None:
             self.refit_token = secrets.token_hex(8)
-            report.refit = Refit(self.refit_token, pickle.dumps(task, pickle.HIGHEST_PROTOCOL))
+            report.refit = RefitMessage(self.refit_token, pickle.dumps(task, pickle.HIGHEST_PROTOCOL))
 
     def _count_unsearched(self, report: Report) -> None:
         """The detector counts skipped samples too. Those never arrived, and the front has them as lost."""

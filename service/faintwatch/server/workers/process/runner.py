@@ -17,7 +17,7 @@ from weakref import WeakValueDictionary
 
 from faintwatch import Model
 from faintwatch.errors import InputError
-from faintwatch.server.workers.messages import Command, Note, Plan, Refit, Report, Samples, Step
+from faintwatch.server.workers.messages import Command, Note, Plan, RefitMessage, Report, Samples, Step
 from faintwatch.server.workers.process.clip_writer import ClipWriter
 from faintwatch.server.workers.process.live_detector import LiveDetector
 
@@ -52,7 +52,7 @@ class StreamRunner:
         self._plan: Plan | None = None
         self._live: LiveDetector | None = None
         self._steps: deque[Plan | Samples | Command] = deque()
-        self._answers: deque[Refit] = deque()
+        self._answers: deque[RefitMessage] = deque()
         self._report = Report(key)
         self._running: Future[Report] | None = None
         self._refit_began = 0.0
@@ -75,7 +75,7 @@ class StreamRunner:
 
     def run(self, steps: Iterable[Step] = ()) -> None:
         for step in steps:
-            if isinstance(step, Refit):
+            if isinstance(step, RefitMessage):
                 self._answers.append(step)
             else:
                 self._steps.append(step)
@@ -126,7 +126,7 @@ class StreamRunner:
             self._begin_samples(step)
             return
         self.describe_at = 0.0
-        if isinstance(step, Refit):
+        if isinstance(step, RefitMessage):
             if self._live is not None and step.token == self._live.refit_token:
                 self._guarded(report, lambda live: live.finish_refit(step, report))
                 self._refit_began, self._samples_since_refit = time.monotonic(), 0
