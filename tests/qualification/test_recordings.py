@@ -1,6 +1,7 @@
 """`scan` on real arrays, with no tuning. The onsets were model-labelled from envelopes, unless published."""
 
 import numpy as np
+import obspy
 import pytest
 
 import faintwatch
@@ -52,6 +53,28 @@ def test_infrasound_directions_agree_with_infrapy(data):
     for first_s, last_s, azimuth_deg in [(415, 430, 318), (600, 775, 250), (800, 870, 321)]:
         found = [event["azimuth_deg"] for event in events if first_s <= event["start_s"] <= last_s]
         assert found == pytest.approx(max(1, len(found)) * [azimuth_deg], abs=5)
+
+
+@pytest.mark.parametrize("channel", range(4))
+def test_a_reversed_infrasound_sensor_is_found_in_wind(data, channel):
+    stream = obspy.read(data / "infrasound/*.SAC").sort()
+    stream[channel].data *= -1
+    result = faintwatch.analyse(stream, band=(1, 5))
+    assert [notice.channels for notice in result.notices if "polarity" in notice.message] == [(channel,)]
+    later = [event.azimuth_deg for event in result.events if event.start_s > 680 and event.excess_db > 15]
+    assert later == pytest.approx([250, 321], abs=5)
+
+
+def test_swapped_seismometers_are_not_taken_for_reversed_ones(data):
+    stream = obspy.read(data / "yellowknife/*.mseed").sort()
+    stream.trim(endtime=stream[0].stats.starttime + 1400)
+    stream[2].data, stream[13].data = stream[13].data, stream[2].data
+    result = faintwatch.analyse(
+        stream, train=(600, 1250), band=(0.8, 3), positions=data / "positions/yellowknife.csv"
+    )
+    named = [notice for notice in result.notices if "directions" in notice.message]
+    assert {notice.channels for notice in named} in ({(2,)}, {(13,)}, {(2,), (13,)})
+    assert all("do not fit its position" in notice.message for notice in named)
 
 
 def test_the_large_earthquake_comes_from_its_epicentre(data):

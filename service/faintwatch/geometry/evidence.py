@@ -16,6 +16,7 @@ from faintwatch.statistic.inverses import invert_positive
 
 # Directions that whitening has all but removed hold rounding errors, and are not counted.
 _LOADING = 1e-3
+_OVERLAP_IN_TIME = 1.3
 
 
 def quadratic(vectors: Array, matrices: Array) -> Array:
@@ -81,9 +82,19 @@ class Evidence:
         seen /= np.maximum(gain, (floor / scale[1]).astype(gain.dtype), out=gain)
         return np.asarray(seen * (scale[0] / scale[1]))
 
-    def over_level(self, level: float) -> "Evidence":
-        """Against a background that is `level` times as strong."""
-        return Evidence(self.seen, self.expected * level, self.frames)
+    @property
+    def incoherent_level(self) -> Array:
+        """(n_bins,): `level` without the strongest source, whether or not that is a plane wave."""
+        root = np.linalg.cholesky((self._inverse + hermitian(self._inverse)) / 2)
+        powers = np.linalg.eigvalsh(hermitian(root) @ self.seen @ root)
+        # That source also takes up one frame's worth of the noise.
+        kept = max(0.0, 1 - _OVERLAP_IN_TIME / self.frames)
+        rest = powers[:, :-1].sum(axis=1) / (self.dimensions - 1)
+        return np.asarray(rest / kept if kept > 0.5 else self.level)
+
+    def over_level(self, level: Array | float) -> "Evidence":
+        """Against a background that is `level` times as strong, in all bins or in each."""
+        return Evidence(self.seen, self.expected * np.reshape(level, (-1, 1, 1)), self.frames)
 
     def against(self, before: "Evidence") -> "Evidence":
         """Whitened once more, by what was going on `before`, so that only what is new shows."""

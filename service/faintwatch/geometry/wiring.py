@@ -17,6 +17,7 @@ from faintwatch.polymat.matrix import Array, hermitian
 # In this many sensors, one cannot pull the direction far, so the same fit serves to judge each.
 _MANY, _MOST_SUSPECTS = 9, 4
 _REVERSED_GAIN, _MISPLACED_GAIN, _GAIN_DEVIATIONS = -0.5, 0.3, 4.0
+_SURE_GAIN = -0.8
 _GOOD_SHARE, _FAIR_SHARE = 0.8, 0.5
 _LEAST_RISE = 10.0
 # Neighbours nearer than this many wavelengths move together, whatever the waves. This coherence shows it.
@@ -91,7 +92,14 @@ def check_wiring(estimator: Estimator, evidence: Evidence, fit: Fit) -> Miswirin
     if flips and _is_better(flips[0][0].share, fit.share, count):
         best, index = flips[0]
         gain, error = (each[index] for each in _gains(estimator, evidence, best))
-        is_alone = count >= _MANY or 1 - flips[1][0].share > 1.5 * (1 - best.share)
+        # Two swapped sensors can each look partly reversed.
+        is_alone = (
+            len(flips) == 1
+            or flips[1][0].share - fit.share < (best.share - fit.share) / 2
+            or gain < _SURE_GAIN
+            if count >= _MANY
+            else 1 - flips[1][0].share > 1.5 * (1 - best.share)
+        )
         if is_alone and gain < min(_REVERSED_GAIN, -_GAIN_DEVIATIONS * error):
             return Miswiring(reversed=(index,))
 
@@ -107,9 +115,12 @@ def check_wiring(estimator: Estimator, evidence: Evidence, fit: Fit) -> Miswirin
         tried.sort(key=lambda each: -each[0].share)
         best, group = tried[0]
         is_alone = count >= _MANY or 1 - tried[1][0].share > 1.5 * (1 - best.share)
-        if is_alone and best.share > _GOOD_SHARE and _is_better(best.share, fit.share, count):
+        is_good = best.share > _GOOD_SHARE
+        if is_alone and (is_good or count >= _MANY) and _is_better(best.share, fit.share, count):
             gains, errors = (each[list(group)] for each in _gains(estimator, evidence, best))
-            if np.all(gains < np.minimum(_MISPLACED_GAIN, 1 - _GAIN_DEVIATIONS * errors)):
+            # Where even the others fit only fairly, as on a wide seismic array, it takes more to accuse one.
+            most_gain = _MISPLACED_GAIN if is_good else -_MISPLACED_GAIN
+            if np.all(gains < np.minimum(most_gain, 1 - _GAIN_DEVIATIONS * errors)):
                 return Miswiring(misplaced=tuple(sorted(group)))
         suspects = list(dict.fromkeys(at for _, group in tried for at in group))[: _MOST_SUSPECTS + 1]
     return None

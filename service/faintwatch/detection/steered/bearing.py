@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from faintwatch.detection.steered.whitening import Whitening
 from faintwatch.geometry.estimate import TOO_SHORT, Direction, Estimator, Fit, degrees_apart
@@ -17,6 +18,8 @@ _OTHER_DEG, _OTHER_RADIANS = 20.0, 1.2
 # A wave that shows only once another has been taken out must explain this share of what is left.
 _BEHIND_SHARE, _BEHIND_RISE = 0.5, 2.0
 _LEAST_PAST_FRAMES = 4
+# An event's own noise is a mean over this many bins.
+_NOISE_BINS, _LEAST_NOISE = 3, 1e-3
 
 
 def is_within(azimuth_deg: float | None, sectors: Sequence[Sector]) -> bool:
@@ -72,9 +75,12 @@ class Bearing:
 
     def _levelled(self, evidence: Evidence) -> Evidence:
         evidence = self._miswiring.corrected(evidence)
-        if self.before is None:
-            return evidence
-        return evidence.over_level(float(np.median(self._miswiring.corrected(self.before).level)))
+        level = float(np.median(self._miswiring.corrected(self.before).level)) if self.before else 1.0
+        if not self.whitening.follows_events:
+            return evidence.over_level(level)
+        # The true noise is then what the sensors do not have in common.
+        noise = ndimage.uniform_filter1d(evidence.incoherent_level, _NOISE_BINS)
+        return evidence.over_level(np.clip(noise, _LEAST_NOISE * level, level))
 
     def _fitted(self, raw: Evidence) -> tuple[Evidence, Fit]:
         """Levelled, and with its best wave. The opening and the whole are asked for more than once."""

@@ -25,6 +25,8 @@ class Whitening(ABC):
     lag_samples: int
     batch_frames = 1
     """Frames are worked out this many at a time."""
+    follows_events = False
+    """Whether the noise level that it whitens by rises with an event."""
 
     def __init__(self, model: Model, channels: list[int], hop: int) -> None:
         self.hop, self.cycles = hop, frame_cycles(model.layout, hop)
@@ -136,6 +138,7 @@ class TrackedWhitening(Whitening):
         framing = Framing(hop, max(1, round(blind.refresh_frames * ratio)), int(blind.ahead_frames * ratio))
         self._short_time = model.short_time(channels, hop)
         self._trained_inverse = np.linalg.inv(self._short_time.covariance)
+        self.follows_events = tracking == "gusts"
         self._tracker = FILTERS[tracking](self._short_time, framing, model.layout)
         self.batch_frames, self._ahead, self._scale = (
             framing.refresh_frames,
