@@ -91,15 +91,14 @@ def check_wiring(estimator: Estimator, evidence: Evidence, fit: Fit) -> Miswirin
     )
     if flips and _is_better(flips[0][0].share, fit.share, count):
         best, index = flips[0]
-        gain, error = (each[index] for each in _gains(estimator, evidence, best))
-        # Two swapped sensors can each look partly reversed.
-        is_alone = (
-            len(flips) == 1
-            or flips[1][0].share - fit.share < (best.share - fit.share) / 2
-            or gain < _SURE_GAIN
-            if count >= _MANY
-            else 1 - flips[1][0].share > 1.5 * (1 - best.share)
-        )
+        gains, errors = _gains(estimator, evidence, best)
+        gain, error, (second, other) = gains[index], errors[index], flips[min(1, len(flips) - 1)]
+        if count < _MANY:
+            is_alone = 1 - second.share > 1.5 * (1 - best.share)
+        else:
+            # Two swapped sensors can each look partly reversed.
+            is_rival = other != index and second.share - fit.share > (best.share - fit.share) / 2
+            is_alone = not is_rival or max(gain, gains[other]) < _SURE_GAIN
         if is_alone and gain < min(_REVERSED_GAIN, -_GAIN_DEVIATIONS * error):
             return Miswiring(reversed=(index,))
 
