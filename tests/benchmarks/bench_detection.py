@@ -120,6 +120,7 @@ def hard_cases(seed):
     if "FAINTWATCH_DATA" in os.environ:
         wind = scenes.recorded_wind(Path(os.environ["FAINTWATCH_DATA"]))
         compare(wind, wind.train(band_hz=wind.band_hz))
+        print(f"  with no band: {describe(faintwatch_curve(wind, wind.train()))}")
 
 
 def recovery(seed):
