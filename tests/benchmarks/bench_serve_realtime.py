@@ -11,8 +11,8 @@ import time
 from tests.support.load import Load, cpu_s, memory_mb, microphones
 from tests.support.repeats import medians
 
-OPENING_S, MEASURED_S = 4, 16
-LOOK_EVERY_S = 0.125
+OPENING_S, MEASURED_S = 2, 16
+LOOK_EVERY_S, LATE_S = 0.125, 0.005
 
 
 def run(load, streams):
@@ -30,12 +30,12 @@ def run(load, streams):
             behind_s.append(time.monotonic() - due if frames < n_frames else 0.0)
 
     with load.served() as server:
-        load.send(streams, range(opening), paced=True)
+        load.send(streams, range(opening), paced=True, late_s=LATE_S)
         load.wait(server, streams, opening)
         used, began = cpu_s(server), time.monotonic()
         (thread := threading.Thread(target=look)).start()
         try:
-            load.send(streams, range(opening, n_frames), paced=True)
+            load.send(streams, range(opening, n_frames), paced=True, late_s=LATE_S)
             front, workers = (cpu_s(server) - used) / (time.monotonic() - began)
             lost = load.wait(server, streams, n_frames)
         finally:
@@ -57,5 +57,6 @@ def measure(title, load, *fleets):
 def main():
     radio = Load(5, 3, 2.4e6, 16384, is_complex=True, loop_frames=64)
     measure("Streams of 5 complex channels at 2.4 M samples/s, L = 3, 64 taps", radio, 1)
-    fleet = microphones(loop_frames=512, bursts=1)
-    measure("Streams of 8 channels at 16 kHz, L = 5, 64 taps, an event in each every 33 s", fleet, 200, 400)
+    title = "Streams of 8 channels at 16 kHz, L = 5, 64 taps"
+    measure(f"{title}, on a steady background", microphones(loop_frames=512), 400)
+    measure(f"{title}, an event in each every 33 s", microphones(loop_frames=512, bursts=1), 300, 400)

@@ -54,9 +54,10 @@ class Load:
                     yield server
                 server.stop()
 
-    def send(self, streams, indices, *, paced, sent_at=None, between=None):
+    def send(self, streams, indices, *, paced, sent_at=None, between=None, late_s=0.0):
         """Send these frames of each stream. Paced, the streams are spread evenly over a frame's time.
 
+        They may go up to `late_s` late, which spares the sender a wake for each of thousands a second.
         Returns how far the sender ever fell behind its timetable.
         """
         socket, began, worst_s = self._sender.socket, time.monotonic(), 0.0
@@ -68,7 +69,7 @@ class Load:
                     early_s = began + (turn + stream / streams) * self.frame_s - time.monotonic()
                     worst_s = max(worst_s, -early_s)
                     if early_s > 0:
-                        time.sleep(early_s)
+                        time.sleep(early_s + late_s)
                 if sent_at is not None:
                     sent_at[stream, index] = time.monotonic()
                 fields["sample"] = index * self.frame_samples

@@ -137,7 +137,7 @@ class Service:
         writing = {channel.fileno() for channel, _ in children if channel.has_unsent}
         handlers |= self._always
         wait_s = self._tick_at - time.monotonic()
-        if hold_s := reader.hold():
+        if hold_s := reader.hold() or (reader.gathering_s if supervisor.is_saturated else 0.0):
             wait_s = min(wait_s, hold_s)
         elif not self._stopping:
             handlers[reader.socket] = reader.read

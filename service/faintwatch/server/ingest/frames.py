@@ -16,6 +16,8 @@ from faintwatch_client import wire
 
 _NOBLOCK = int(zmq.NOBLOCK)
 _TURN_S = 0.001
+# While every worker is busy, frames gather in the socket for this long, as it is dear to wake for each.
+_GATHER_S = 0.004
 _SHARED_BUFFER_BYTES = 8192
 
 
@@ -46,6 +48,7 @@ class FrameReader:
         self._gatekeeper = gatekeeper
         self._seen: set[Stream | None] = set()
         self._paused_until = 0.0
+        self._emptied_at = 0.0
         self._was_held = False
         self._checked = time.monotonic()
         self._deaf_s = 0.0
@@ -69,6 +72,11 @@ class FrameReader:
         self._was_held = hold_s > 0
         return hold_s
 
+    @property
+    def gathering_s(self) -> float:
+        """For how much longer frames may gather, if no worker could take them now."""
+        return max(self._emptied_at + _GATHER_S - time.monotonic(), 0.0)
+
     def read(self) -> None:
         """Take the frames that are waiting, for a millisecond at most."""
         queues, turn_ends = self._queues, time.monotonic() + _TURN_S
@@ -80,6 +88,8 @@ class FrameReader:
                 break
             if queues.fill >= 1 or time.monotonic() > turn_ends:
                 break
+        else:
+            self._emptied_at = time.monotonic()
 
     def _take(self, parts: list[wire.Buffer], last_part: zmq.Frame) -> Stream | None:
         if self._gatekeeper is not None and self._gatekeeper.is_revoked("frames", last_part):

@@ -16,7 +16,7 @@ from faintwatch.server.streams.detection import Detection
 from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Round
 
 # These bound the delay that one round can cause.
-_STREAMS_PER_ROUND = 32
+_STREAMS_PER_ROUND = 16
 _ENTRIES_PER_ROUND = 512
 # A whole slot of one stream's samples would keep the others waiting too long.
 _SHARED_ROUND_BYTES = 2 * 2**20

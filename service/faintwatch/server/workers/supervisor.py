@@ -17,7 +17,7 @@ from faintwatch.server.children import STALLED_AFTER_S
 from faintwatch.server.streams.detection import Detection
 from faintwatch.server.workers.balance import Balance
 from faintwatch.server.workers.handle import WorkerHandle
-from faintwatch.server.workers.messages import ClipOutcome, Reply
+from faintwatch.server.workers.messages import SLOTS, ClipOutcome, Reply
 from faintwatch.settings import Settings
 
 _log = logging.getLogger(__name__)
@@ -63,6 +63,11 @@ class Supervisor:
             or any(each.has_work for each in self._places)
             or any(w.rounds_out for w in self.workers)
         )
+
+    @property
+    def is_saturated(self) -> bool:
+        """True while no worker has a free slot."""
+        return all(worker.rounds_out == SLOTS for worker in self.workers)
 
     def wake(self, detection: Detection) -> None:
         """Call when a stream may have steps to send."""

@@ -16,6 +16,7 @@ from faintwatch.server.workers.messages import SLOT_BYTES, SLOTS, Reply, Report,
 from faintwatch.server.workers.process.runner import Shared, StreamRunner
 
 _SWEEP_EVERY_S = 0.1
+_NICENESS = 5
 # A worker's first few streams are reviewed just when a scan of the same samples would be.
 _REVIEWED_TOGETHER = 4
 _GOLDEN_RATIO = (5**0.5 - 1) / 2
@@ -109,6 +110,8 @@ def _main() -> None:
     area = mmap.mmap(int(sys.argv[2]), SLOTS * SLOT_BYTES, access=mmap.ACCESS_READ)
     # NumPy lets go of the interpreter many times a call, and each time a background thread may keep it.
     sys.setswitchinterval(0.0002)
+    # A worker that is kept waiting makes up for it with larger batches, and the front process cannot.
+    os.nice(_NICENESS)
     settle_garbage_collector()
     try:
         WorkerLoop(connection, memoryview(area)).run()
