@@ -10,7 +10,6 @@ from pathlib import Path
 
 SPEED = [
     "detector",
-    "serve_tcp",
     "serve_realtime",
     "serve_latency",
     "training",

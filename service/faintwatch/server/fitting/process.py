@@ -14,7 +14,7 @@ from faintwatch.errors import InputError
 from faintwatch.server.children import attach
 from faintwatch.server.fitting.jobs import FitOutcome
 
-_NICENESS = 5
+_NICENESS = 10
 
 
 def run(pickled_task: bytes, buffers: list[bytes]) -> FitOutcome:
