@@ -85,12 +85,12 @@ class Evidence:
     @property
     def incoherent_level(self) -> Array:
         """(n_bins,): `level` without the strongest source, whether or not that is a plane wave."""
+        # That source also takes up one frame's worth of the noise.
+        if (kept := 1 - _OVERLAP_IN_TIME / self.frames) <= 0.5:
+            return self.level
         root = np.linalg.cholesky((self._inverse + hermitian(self._inverse)) / 2)
         powers = np.linalg.eigvalsh(hermitian(root) @ self.seen @ root)
-        # That source also takes up one frame's worth of the noise.
-        kept = max(0.0, 1 - _OVERLAP_IN_TIME / self.frames)
-        rest = powers[:, :-1].sum(axis=1) / (self.dimensions - 1)
-        return np.asarray(rest / kept if kept > 0.5 else self.level)
+        return np.asarray(powers[:, :-1].sum(axis=1) / (self.dimensions - 1) / kept)
 
     def over_level(self, level: Array | float) -> "Evidence":
         """Against a background that is `level` times as strong, in all bins or in each."""

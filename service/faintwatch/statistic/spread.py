@@ -77,6 +77,11 @@ class Spread:
     """How many it was measured on."""
 
     @property
+    def scatter(self) -> Array:
+        """(2, n_windows, n_tests): the variance ratio, with an allowance for the tail."""
+        return np.asarray(self.variance_ratio * (1 + 10 * self.tail))
+
+    @property
     def heavy_tail(self) -> float:
         """The heaviest tail, if at least two tests have a heavy one. Otherwise 0."""
         tails = np.sort(self.tail.max(axis=(0, 1)))

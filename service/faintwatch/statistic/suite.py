@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.budget import group_shares
@@ -102,13 +102,6 @@ def band_weights(layout: Layout, variance: Array) -> Array:
     return weights
 
 
-def _side_by_side(first: Array, second: Array) -> Array:
-    """The block-diagonal weights of two sets of tests, each on columns of its own."""
-    weights = np.zeros(np.add(first.shape, second.shape))
-    weights[: len(first), : first.shape[1]], weights[len(first) :, first.shape[1] :] = first, second
-    return weights
-
-
 def fixed_suite(layout: Layout, weights: Array, column_variance: Array) -> Suite:
     """For the fixed filter, whose columns are the bands and then the signatures."""
     signatures, shares = len(column_variance) - layout.n_bands, group_shares(layout)
@@ -116,7 +109,7 @@ def fixed_suite(layout: Layout, weights: Array, column_variance: Array) -> Suite
         known = np.full((len(shares), signatures), _SIGNATURE_SHARE / signatures)
         shares = np.hstack([shares * (1 - _SIGNATURE_SHARE), known])
     groups = (*range(len(layout.groups)), *[0] * signatures)
-    return Suite(layout, _side_by_side(weights, np.eye(signatures)), column_variance, groups, shares)
+    return Suite(layout, linalg.block_diag(weights, np.eye(signatures)), column_variance, groups, shares)
 
 
 def tracking_suite(layout: Layout, weights: Array, band_variance: Array, kept_variance: float) -> Suite:
@@ -124,7 +117,7 @@ def tracking_suite(layout: Layout, weights: Array, band_variance: Array, kept_va
     shares, count = group_shares(layout), len(layout.groups)
     return Suite(
         layout,
-        _side_by_side(weights, weights),
+        linalg.block_diag(weights, weights),
         np.tile(band_variance, 2),
         2 * tuple(range(count)),
         np.hstack([shares * (1 - _UNTRACKED_SHARE), shares * _UNTRACKED_SHARE]),

@@ -37,7 +37,7 @@ def ceiling(core: Array, gaussian: Array) -> Array:
 
 def _shares_by_steadiness(suite: Suite, spread: Spread) -> Array:
     """(n_windows, n_tests): a restless band hears little whatever its share, so steadier ones get some."""
-    scatter = np.maximum(1, (spread.variance_ratio * (1 + 10 * spread.tail)).min(axis=0))
+    scatter = np.maximum(1, spread.scatter.min(axis=0))
     shares, groups = suite.shares.copy(), len(suite.layout.groups)
     for first in {0, suite.plain}:
         own, each = shares[:, first : first + groups], scatter[:, first : first + groups]

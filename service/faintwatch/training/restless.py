@@ -48,8 +48,7 @@ def with_tracking(
     """`model` with the tracking filter that does best `between` the events, if one is worth having."""
     layout, spread = model.layout, model.calibration.spread
     kinds = [kind for kind in FILTERS if model.framing(kind)]
-    scatter = spread.variance_ratio[LONG, 0, 0] * (1 + 10 * spread.tail[LONG, 0, 0])
-    if not kinds or (scatter < _RESTLESS and local_share < _GUSTY):
+    if not kinds or (spread.scatter[LONG, 0, 0] < _RESTLESS and local_share < _GUSTY):
         return model
     short_time, scales = model.short_time(model.active), np.zeros(model.channels)
     scales[list(model.active)] = 1 / short_time.gains
