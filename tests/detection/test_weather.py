@@ -59,8 +59,8 @@ def test_one_stream_through_every_weather_is_within_3_db_of_a_model_trained_on_e
     assert shares.min() >= 0.5, (shares, own_db)
     # Against the background's power. STA/LTA with hindsight needs about -3 dB in both.
     wind_db, moving_db = (own_db[part] - 10 * np.log10(parts[part].var()) for part in (1, 2))
-    assert wind_db < -5
-    assert moving_db < -10
+    assert wind_db < -7
+    assert moving_db < -14
 
 
 @pytest.mark.parametrize("channels", [[3], [1, 6], [0, 2, 5]])
@@ -88,6 +88,42 @@ def test_an_event_that_swells_over_the_longest_window_is_not_tracked_away(kind):
         8 * np.hanning(length) * np.random.default_rng(5).standard_normal(length), 70
     )
     assert any(10_000 <= event.start_sample < 10_000 + length // 2 for event in faintwatch.scan(model, x))
+
+
+@pytest.mark.parametrize("level_db", [15, 25, 45])
+def test_a_loud_event_in_wind_is_one_alarm_at_its_onset(level_db):
+    x, places = background("wind", 24_000, 1), np.arange(4000, 23_000, SPACING)
+    for index, at in enumerate(places):
+        x[at : at + 56] += 10 ** (level_db / 20) * burst(index)
+    detector = faintwatch.Detector(trained("wind"))
+    assert_onsets(ended(detector.process(x)), places + 8)
+    assert detector.health.tracking == ("gusts",)
+
+
+@pytest.mark.parametrize(
+    ("kind", "sensors", "level_db"), [("wind", 2, 15), ("wind", 3, 15), ("moving", 1, 5)]
+)
+def test_knocks_too_sharp_to_track_are_no_events_unless_those_are_asked_for(kind, sensors, level_db):
+    rng, x = np.random.default_rng(0), background(kind, 36_000, 1)
+    for at in range(4000, 35_500, SPACING):
+        knock = 10 ** (level_db / 20) * rng.standard_normal((30, sensors))
+        x[at : at + 30, rng.choice(8, sensors, replace=False)] += knock
+    assert len(faintwatch.scan(trained(kind), x)) <= 4
+    assert len(faintwatch.scan(trained(kind), x, single_sensor_events=True)) >= 15
+
+
+def test_swells_too_quick_for_the_references_are_not_taken_for_gusts():
+    def swelling(seed):
+        x = background("calm", 60_000, seed)
+        return x * 10 ** (6 * wander(np.random.default_rng(seed), (len(x), 1), 150) / 20)
+
+    detector = faintwatch.Detector(faintwatch.train(swelling(0), RATE_HZ, [0.04], taps=64))
+    assert not [each for each in notices(detector.process(swelling(1))) if "now tracking" in each.message]
+    assert detector.model.tracking is None
+
+
+def test_a_lull_at_the_start_is_not_taken_for_other_units():
+    assert not notices(run(trained("wind"), background("wind", 36_800, 1)[:2000]), "level")
 
 
 def test_the_delay_holds_in_wind():

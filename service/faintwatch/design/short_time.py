@@ -99,9 +99,17 @@ class ShortTime:
             grid = spectrum.grid(reach + 1)
             lags = grid.to_lags(spectrum.bins(grid), -reach, 2 * reach + 1)
             lags = lags / np.outer(spectrum.gains, spectrum.gains)
-        bins = np.tensordot(self._kernel_lags(reach).T, lags * np.outer(self.gains, self.gains), 1)
-        bins = (bins + hermitian(bins)) / 2
+        bins = self._to_bins(lags)
         return np.asarray(bins + 1e-7 * bins * np.eye(len(self.active)))
+
+    def source_covariance(self, path: PolyMatrix) -> Array:
+        """Likewise for white noise through `path`, which has a row for each of the input's channels."""
+        reach, own = len(self._kernel) - 1, PolyMatrix(path.coefficients[:, self.active], path.first_lag)
+        return self._to_bins((own @ own.parahermitian()).truncate(-reach, reach).coefficients)
+
+    def _to_bins(self, lags: Array) -> Array:
+        bins = np.tensordot(self._kernel_lags(len(lags) // 2).T, lags * np.outer(self.gains, self.gains), 1)
+        return np.asarray((bins + hermitian(bins)) / 2)
 
     @cached_property
     def factors(self) -> tuple[Array, Array]:

@@ -1,10 +1,14 @@
 """Filters whose covariance varies in time, for backgrounds that do not keep still.
 
-Both whiten short-time spectra z by a covariance R(f, t), and give the energy z^H R^-1 z in each band:
+Both follow the covariance R(f, t) of short-time spectra z:
 
 - Against **gusts**, R = C(f) + diag(g_m(t) N_m(f)): what the sensors share is as trained, and each sensor's
   own noise has a gain. A sensor in a gust counts for little, while the interferers stay cancelled.
 - Against **moving** sources, R is the loaded sample covariance of the last few frames, behind a guard.
+
+An event from anywhere, of power s on each sensor, has the likelihood ratio z^H A z, with
+A = R^-1 - (R + s I)^-1. So the quietest directions count most, as in the fixed filter. How many are quiet
+changes with R, so each frame's value is brought to the same mean and variance. That is its *energy*.
 
 A slow event would be taken up into R like the background. So each gives its bands a second time, in a form
 from which nothing common to the sensors has been taken.
@@ -18,7 +22,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from faintwatch.design.short_time import ShortTime
-from faintwatch.polymat.matrix import Array, hermitian
+from faintwatch.polymat.matrix import Array, hermitian, traces
 from faintwatch.statistic import kernels
 from faintwatch.statistic.inverses import invert_positive
 from faintwatch.statistic.layout import Layout
@@ -26,7 +30,12 @@ from faintwatch.statistic.timing import GUST_WINDOWS, Framing
 
 Tracking = Literal["gusts", "moving"]
 
+# The energy scatters like the mean power of this share of the channels, which is about how many count.
+_COUNTED_SHARE, _LEAST_ENERGY = 0.6, 0.02
 _MOST_ROUNDS = 12
+# When gains are fitted, a frame in which most sensors are loud counts as at most this many typical ones.
+# Otherwise a loud event would raise the gains around it, and the energy would dip and rise again there.
+_LOUDEST_FRAME = 2.0
 # Neighbouring frames share this much of their chance products.
 _OVERLAP = 1.2
 _BINS_PER_GAIN, _MOST_GAINS = 4, 10
@@ -44,6 +53,7 @@ class TrackingFilter(ABC):
     def __init__(self, short_time: ShortTime, framing: Framing, layout: Layout, power: float = 1.0) -> None:
         self.short_time, self.framing, self._layout, self._power = short_time, framing, layout, power
         self._hop, self._channels = framing.hop_samples, len(short_time.active)
+        self._counted = max(1.0, _COUNTED_SHARE * self._channels)
         self._frames_per_window = layout.shortest_samples / self._hop
         self.lead_samples = framing.lead_samples
         self.lag_samples = framing.refresh_frames * self._hop + short_time.lag_samples
@@ -57,7 +67,7 @@ class TrackingFilter(ABC):
     @property
     def band_variance(self) -> Array:
         """(n_bands,), like `Canceller.variance`. Frames that overlap by half hold each sample twice."""
-        return np.asarray(2 * self._hop * np.sum(self.short_time.bands**2, axis=1) / self._channels)
+        return np.asarray(2 * self._hop * np.sum(self.short_time.bands**2, axis=1) / self._counted)
 
     @property
     def kept_variance(self) -> float:
@@ -83,8 +93,17 @@ class TrackingFilter(ABC):
         """(n_bins, len(firsts), M, M): R^-1 for the refreshes that begin at `firsts` of the `frames`."""
 
     @abstractmethod
-    def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
-        """(n_bands, n_frames). `whitened` holds the tracked bands."""
+    def inverse_after(self, frames: Array, recent: int) -> Array:
+        """(n_bins, M, M): R^-1 for what follows `frames`. It fits the last `recent` of them no better than
+        that, so they can serve as its reference. The filter's own state is left alone."""
+
+    def frames(self, x: Array) -> Array:
+        """Those of `short_time`, at the level of training."""
+        return np.asarray(self.short_time.frames(x) / np.sqrt(self._power))
+
+    @abstractmethod
+    def _untracked(self, energy: Array, frames: Array, white_gain: Array) -> Array:
+        """(n_bands, n_frames). `energy` holds the tracked bands."""
 
     def energy(self, x: Array, position: int, start: int, stop: int) -> Array:
         """(2 n_bands, n_cells), for the cells from `start` to `stop`. NaN while the filter is warming up.
@@ -102,7 +121,7 @@ class TrackingFilter(ABC):
         if last > self._next_frame:
             low = self._next_frame * hop - self.short_time.lag_samples - position
             high = (last + self.framing.ahead_frames) * hop + self.short_time.lead_samples - position
-            fresh = self._track(self.short_time.frames(x[low:high]), last - self._next_frame)
+            fresh = self._track(self.frames(x[low:high]), last - self._next_frame)
             by_frame = np.concatenate([by_frame, fresh], axis=1)
             self._next_frame, self._last = last, fresh[:, -every:]
         # Each sample takes the energy of the frame that is centred on it.
@@ -119,12 +138,21 @@ class TrackingFilter(ABC):
             firsts = range(first, min(first + batch, stop), every)
             yield firsts, self._inverses(frames, firsts)
 
+    def _forms(self, inverses: Array) -> tuple[Array, Array]:
+        """For each R^-1, the matrix B and the offset for which z^H B z + offset is a frame's energy."""
+        # The event is taken to be as strong as the noise in the quietest directions.
+        power = (traces(inverses) / _squared_norms(inverses))[..., np.newaxis, np.newaxis]
+        identity = np.eye(self._channels)
+        weights = identity - invert_positive(identity + power * inverses)
+        scale = (self._counted * _squared_norms(weights)) ** -0.5
+        return (inverses - weights / power) * scale[..., np.newaxis, np.newaxis], 1 - traces(weights) * scale
+
     def _track(self, fresh: Array, count: int) -> Array:
         """(2 n_bands, count), for the first `count` of the `fresh` frames."""
-        frames = np.concatenate([self._past, fresh / np.sqrt(self._power)], axis=2)
+        frames = np.concatenate([self._past, fresh], axis=2)
         held, every, bands = self._past.shape[2], self.framing.refresh_frames, self.short_time.bands
-        whitened, traces = np.full((len(frames), count), np.nan), np.ones((len(frames), count // every))
-        familiar, trained = np.ones_like(traces), self.short_time.covariance.reshape(len(frames), -1)
+        by_bin, gains = np.full((len(frames), count), np.nan), np.ones((len(frames), count // every))
+        familiar, trained = np.ones_like(gains), self.short_time.covariance.reshape(len(frames), -1)
         for firsts, inverses in self.refreshes(frames, held, held + count):
             low, high = (firsts.start - held) // every, (firsts.stop - held) // every
             z = (
@@ -132,21 +160,19 @@ class TrackingFilter(ABC):
                 .reshape(len(frames), -1, len(firsts), every)
                 .swapaxes(1, 2)
             )
-            power = np.einsum("frmn,frmn->frn", z.conj(), inverses @ z).real
-            whitened[:, low * every : high * every] = power.reshape(len(frames), -1)
-            traces[:, low:high] = np.einsum("frmm->fr", inverses).real
-            flat = inverses.reshape(len(frames), len(firsts), -1)
+            forms, offsets = self._forms(inverses)
+            values = np.einsum("frmn,frmn->frn", z.conj(), forms @ z).real + offsets[..., np.newaxis]
+            by_bin[:, low * every : high * every] = values.reshape(len(frames), -1)
+            gains[:, low:high] = traces(forms)
+            flat = forms.reshape(len(frames), len(firsts), -1)
             familiar[:, low:high] = (flat @ trained.conj()[:, :, np.newaxis])[:, :, 0].real
         self._past = frames[:, :, max(0, held + count - self.past_frames) : held + count].copy()
 
-        energy, ready = bands @ whitened / self._channels, ~np.isnan(whitened[0, ::every])
-        white = np.exp(bands @ np.log(traces * self.short_time.white_power[:, np.newaxis]))
-        white /= self._channels * self._power
-        self._log_gains += (
-            np.log(white * (bands @ familiar) / self._channels / self._power)[:, ready].sum(axis=1) / 2
-        )
+        energy, ready = np.maximum(bands @ by_bin, _LEAST_ENERGY), ~np.isnan(by_bin[0, ::every])
+        white = np.exp(bands @ np.log(gains * self.short_time.white_power[:, np.newaxis]))
+        self._log_gains += np.log(white * (bands @ familiar) / self._power**2)[:, ready].sum(axis=1) / 2
         self._refreshes += int(ready.sum())
-        gain = (bands @ traces).repeat(every, axis=1)
+        gain = (bands @ gains).repeat(every, axis=1)
         return np.concatenate([energy, self._untracked(energy, frames[:, :, held : held + count], gain)])
 
 
@@ -154,7 +180,7 @@ class GustFilter(TrackingFilter):
     def __init__(self, short_time: ShortTime, framing: Framing, layout: Layout, power: float = 1.0) -> None:
         super().__init__(short_time, framing, layout, power)
         self._shared, self._own = map(np.ascontiguousarray, short_time.factors)
-        self._trained_gain = short_time.bands @ np.trace(np.linalg.inv(short_time.covariance), 0, 1, 2).real
+        self._trained_gain = short_time.bands @ traces(self._forms(np.linalg.inv(short_time.covariance))[0])
         # Noise that comes and goes on one sensor seldom has the trained spectrum, so parts of the band have
         # gains of their own.
         parts = np.array_split(
@@ -197,15 +223,18 @@ class GustFilter(TrackingFilter):
                 self._shared.reshape(bins, -1),
                 self._own,
                 self._part,
-                (_LEAST_GAIN, _MOST_GAIN, settled_rise, _MOST_ROUNDS),
+                (_LEAST_GAIN, _MOST_GAIN, settled_rise, _LOUDEST_FRAME, _MOST_ROUNDS),
                 gains,
                 inverse.reshape(bins, -1),
             )
             return gains, inverse
         for _ in range(_MOST_ROUNDS):
             u = inverse @ z
-            measured = self._pool @ (self._own * ((u.real**2 + u.imag**2) @ taper)) / taper.sum()
-            step = measured / (self._pool @ (self._own * np.diagonal(inverse, 0, 1, 2).real))
+            measured = np.tensordot(self._pool, self._own[:, :, np.newaxis] * (u.real**2 + u.imag**2), 1)
+            measured /= (self._pool @ (self._own * np.diagonal(inverse, 0, 1, 2).real))[:, :, np.newaxis]
+            common = np.sort(measured.sum(axis=0), axis=0)[(self._channels - 1) // 2] + 1e-300
+            typical = np.sort(common)[len(common) // 2]
+            step = measured @ (taper * np.minimum(1, _LOUDEST_FRAME * typical / common)) / taper.sum()
             before, gains = gains, np.clip(gains * step, _LEAST_GAIN, _MOST_GAIN)
             inverse = self._invert(gains)
             if (gains / before).max() < settled_rise:
@@ -222,13 +251,21 @@ class GustFilter(TrackingFilter):
     def _inverses(self, frames: Array, firsts: range) -> Array:
         return np.stack([self._refresh(frames, first) for first in firsts], axis=1)
 
-    def shared_share(self, frames: Array) -> float:
-        """From 0 for `frames` that gusts explain, to 1 for those that one further source fills.
+    def _fit_afresh(self, z: Array, taper: Array) -> Array:
+        ones = np.ones(self._gains.shape)
+        return self._fit(z, taper, ones, self._invert(ones), is_near=False)[1]
+
+    def inverse_after(self, frames: Array, recent: int) -> Array:
+        # A few gains cannot fit the noise of any one frame, so the newest frames count too.
+        z = frames[:, :, -self.past_frames :]
+        return self._fit_afresh(z, np.arange(1.0, z.shape[2] + 1))
+
+    def shared_share(self, z: Array) -> float:
+        """From 0 for frames `z` that gusts explain, to 1 for those that one further source fills.
 
         This is the root mean square coherence between the whitened channels, less what chance gives.
         """
-        z, ones = frames / np.sqrt(self._power), np.ones(self._gains.shape)
-        inverse = self._fit(z, np.ones(z.shape[2]), ones, self._invert(ones), is_near=False)[1]
+        inverse = self._fit_afresh(z, np.ones(z.shape[2]))
         white = hermitian(np.linalg.cholesky((inverse + hermitian(inverse)) / 2)) @ z
         products = white @ hermitian(white)
         # Frames that are loud on two channels at once count as fewer.
@@ -237,10 +274,19 @@ class GustFilter(TrackingFilter):
         most = np.sum(apart * power[:, :, np.newaxis] * power[:, np.newaxis]) + 1e-300
         return float(np.sqrt(max(0, np.sum(apart * (np.abs(products) ** 2 - _OVERLAP * chance)) / most)))
 
-    def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
+    def _untracked(self, energy: Array, frames: Array, white_gain: Array) -> Array:
         """In units of an event's power: the sensors keep their weights, and their common level is put
         back."""
-        return np.asarray(whitened * self._trained_gain[:, np.newaxis] / white_gain)
+        return np.asarray(energy * self._trained_gain[:, np.newaxis] / white_gain)
+
+
+class SwellFilter(GustFilter):
+    """The same gain on every sensor: what the others must beat, or they would only be flattening swells,
+    and long events with them."""
+
+    def _refresh(self, frames: Array, first: int) -> Array:
+        super()._refresh(frames, first)
+        return self._invert(np.exp(np.log(self._gains).mean(axis=1, keepdims=True)))
 
 
 class MovingFilter(TrackingFilter):
@@ -266,7 +312,10 @@ class MovingFilter(TrackingFilter):
         )
         return _invert_loaded(recent.swapaxes(1, 2) @ conjugates.transpose(0, 2, 3, 1))
 
-    def _untracked(self, whitened: Array, frames: Array, white_gain: Array) -> Array:
+    def inverse_after(self, frames: Array, recent: int) -> Array:
+        return loaded_inverse(frames[:, :, -self.past_frames - recent : -recent])
+
+    def _untracked(self, energy: Array, frames: Array, white_gain: Array) -> Array:
         """The input's own power, which a source does not change by moving."""
         return np.asarray(self.short_time.bands @ np.mean(frames.real**2 + frames.imag**2, axis=1))
 
@@ -286,6 +335,11 @@ class HeldFilter(MovingFilter):
 
     def _inverses(self, frames: Array, firsts: range) -> Array:
         return self._held[:, np.newaxis].repeat(len(firsts), axis=1)
+
+
+def _squared_norms(matrices: Array) -> Array:
+    entries = matrices.reshape(*matrices.shape[:-2], -1)
+    return np.asarray(np.vecdot(entries, entries).real)
 
 
 def _invert_loaded(covariances: Array) -> Array:

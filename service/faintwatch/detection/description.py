@@ -7,28 +7,27 @@ import numpy as np
 
 from faintwatch.design.tracking import GustFilter
 from faintwatch.detection.diagnosis import Diagnosis, Finding, InputRise
-from faintwatch.detection.episodes import Episode
-from faintwatch.detection.filtering import Filter, TrackedFilter
+from faintwatch.detection.filtering import TrackedFilter
 from faintwatch.detection.front_end import FrontEnd
 from faintwatch.detection.onsets import Onset
+from faintwatch.detection.opening import Opening, opening_cells
 from faintwatch.detection.search import Search
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.suite import LONG
+from faintwatch.threads import one_thread
 
 # A dip, or a fade-in, is over within this time or this many shortest windows.
 _DIP_S, _DIP_WINDOWS = 3.0, 16
 # A fade-in may end this far above the level in training.
 _FADE_OVERSHOOT = 4.0
-# A signature fits if it hears this much more of an event than it would of one from anywhere, as a share
-# of the way to a perfect match.
-_LEAST_FIT = 0.4
 # In gusts, an event is over when the sensors share less than this of their power.
 _SHARED = 0.3
 
 
 class Verdict(NamedTuple):
-    kind: Literal["event", "tail", "fault", "recovery"]
-    """A "tail" belongs to something older. A "recovery" is the gain coming back to where it was."""
+    kind: Literal["event", "tail", "gust", "fault", "recovery"]
+    """A "tail" belongs to something older. A "gust" is a few sensors' own, and came too fast for the tracking
+    filter. A "recovery" is the gain coming back to where it was."""
     finding: Finding | None = None
     is_unsure: bool = False
     """It is still growing, and too faint to show which sensors have it."""
@@ -80,6 +79,18 @@ def _is_recovery(
     return is_opening or bool(blocks.max(initial=0) > 0.8)
 
 
+def _is_gust(front: FrontEnd, search: Search, onset: Onset) -> bool:
+    running, reference = front.filter, search.reference
+    if not isinstance(running, TrackedFilter):
+        return False
+    span = reference.cell(onset.start), reference.stop_cell(onset.stop)
+    cells = opening_cells(front, search, *span, onset.peak.window)
+    bands = slice(*reference.layout.groups[search.thresholds.suite.groups[onset.peak.test]])
+    with one_thread():
+        opening = cells and Opening.of(running, cells)
+        return opening is not None and opening.is_local(running.design.short_time.bands[bands].mean(axis=0))
+
+
 def describe(
     front: FrontEnd, search: Search, onset: Onset, lone: bool, opening_level: float | None, is_fading_in: bool
 ) -> Verdict:
@@ -97,6 +108,8 @@ def describe(
     was_under_way = opening_level is not None and onset.start < search.reference.layout.window_cells[0]
     if was_under_way or search.episodes.is_tail(onset):
         return Verdict("tail")
+    if lone and not finding and _is_gust(front, search, onset):
+        return Verdict("gust")
     is_hidden = rise is not None and 2 * rise.risen.sum() <= len(rise.risen)
     return Verdict("event", finding, lone and onset.is_growing and is_hidden and not front.filter.tracking)
 
@@ -113,19 +126,4 @@ def is_only_wind(front: FrontEnd, search: Search, cells: int) -> bool:
         return False
     size = running.timing.cell_samples
     x = front.screening.samples[(search.cell - cells) * size : search.cell * size]
-    return running.tracker.shared_share(running.design.short_time.frames(x)) < _SHARED
-
-
-def signature(episode: Episode, running: Filter) -> str | None:
-    """The learned kind of event that holds most of the episode's excess, if any holds enough."""
-    model, layout = running.model, running.model.layout
-    if running.tracking or not model.signatures:
-        return None
-    excess, chance = episode.excess * running.design.level, running.design.canceller.signature_contrast
-    best = int(np.argmax(excess[layout.n_bands :]))
-    least = chance[best] + _LEAST_FIT * (1 - chance[best])
-    return (
-        model.signature_names[best]
-        if excess[layout.n_bands + best] > least * excess[: layout.equal_bands].sum()
-        else None
-    )
+    return running.tracker.shared_share(running.tracker.frames(x)) < _SHARED

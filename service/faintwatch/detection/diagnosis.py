@@ -132,7 +132,7 @@ class Diagnosis:
         is_emergent: bool = False,
         rise_of_output: float = 0.0,
     ) -> Finding | None:
-        """A burst or a slip that only some sensors have. A tracking filter deals with those by itself.
+        """A burst or a slip that only some sensors have. Under a tracking filter, see `Opening.is_local`.
 
         `rise_of_output` is the filter's energy over its reference, less one.
         """

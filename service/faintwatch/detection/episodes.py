@@ -43,6 +43,7 @@ class Reported(NamedTuple):
 
     start_cell: int
     announced_by: str | None
+    signature: str | None
 
 
 @dataclass
@@ -72,6 +73,7 @@ class Episode:
     is_confirmed: bool = False
     announced_by: str | None = None
     """The `id` of the model under which its start was reported."""
+    signature: str | None = None
 
 
 class Episodes:
@@ -121,7 +123,7 @@ class Episodes:
     ) -> None:
         if self.open:
             self._give_way(self.open[-1], onset, wait_cells)
-        start_cell, announced_by = reported or (self._reference.cell(onset.start), None)
+        start_cell, announced_by, signature = reported or (self._reference.cell(onset.start), None, None)
         episode = Episode(
             foot=onset.foot,
             start=onset.start,
@@ -137,6 +139,7 @@ class Episodes:
             checked=onset.start,
             is_confirmed=reported is not None,
             announced_by=announced_by,
+            signature=signature,
         )
         self.open.append(episode)
         self._reference.mark(onset.foot, now, self.state)

@@ -65,6 +65,11 @@ class Design:
         return self.model.short_time(self.active)
 
     @cached_property
+    def signature_covariances(self) -> Array:
+        """(n_signatures, n_bins, M, M), in the frames of `short_time`."""
+        return np.stack([self.short_time.source_covariance(each.path) for each in self.model.signatures])
+
+    @cached_property
     def channel_scales(self) -> Array:
         """(M,): the size on each channel of an event that is as loud on all, whatever their units."""
         scales = np.zeros(self.model.channels)

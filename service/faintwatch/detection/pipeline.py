@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from faintwatch.design.tracking import Tracking
-from faintwatch.detection import description
+from faintwatch.detection import description, recognition
 from faintwatch.detection.channels import Channels
 from faintwatch.detection.episodes import Episode
 from faintwatch.detection.faults import Faults
@@ -247,12 +247,11 @@ class Pipeline:
     def _report(self, episode: Episode, has_ended: bool) -> None:
         direction = self.steered.direction(episode, has_ended) if self.steered else Direction()
         if direction is not None and (has_ended or episode.announced_by is None):
-            measured, signature = (
-                Measurement.of(episode, self.thresholds),
-                description.signature(episode, self.front.filter),
-            )
+            assert self.search
+            measured = Measurement.of(episode, self.thresholds)
+            episode.signature = recognition.of_episode(self.front, self.search, episode, measured)
             is_ignored = self.steered is not None and self.steered.is_ignored(direction)
-            self._reporter.event(episode, has_ended, measured, signature, direction, is_ignored)
+            self._reporter.event(episode, has_ended, measured, direction, is_ignored)
 
     def _end_search(self) -> None:
         if search := self.search:

@@ -47,6 +47,7 @@ class Announced(Protocol):
     `min_excess_db` only filters its events, and never changes them."""
     announced_by: str | None
     """The `id` of the model under which its start was reported."""
+    signature: str | None
 
 
 class Measurement(NamedTuple):
@@ -84,7 +85,6 @@ class Reporter:
         subject: Announced,
         has_ended: bool,
         measured: Measurement,
-        signature: str | None,
         direction: Direction,
         is_from_ignored: bool,
     ) -> None:
@@ -109,9 +109,9 @@ class Reporter:
                 window_s=layout.windows_s[measured.window],
                 model=subject.announced_by,
                 band_hz=measured.band_hz,
-                signature=signature,
+                signature=subject.signature,
                 chance_per_hour=min(_rounded_up(measured.chance_per_hour), self.model.false_alarms_per_hour),
-                ignored=is_from_ignored or signature in self.model.ignored_names,
+                ignored=is_from_ignored or subject.signature in self.model.ignored_names,
                 **direction._asdict(),
             )
             self.updates.append(event)

@@ -66,7 +66,9 @@ class Settling:
                 look.finding and self._faults.mute(look.finding, pieces[0].cell, front.cell, None)
             ):
                 return pieces, None
-        if is_enough and abs(look.level_db - last_level_db) > FAR_DB and abs(look.level_db) > FAR_DB:
+        # A tracking filter's level moves with every gust and lull, so there the input must be far too.
+        is_far = abs(look.level_db) > FAR_DB and (not front.filter.tracking or abs(look.input_db) > FAR_DB)
+        if is_enough and is_far and abs(look.level_db - last_level_db) > FAR_DB:
             self._reporter.far_level(position, look.level_db, look.input_db, look.is_raised, self._adapt)
         return pieces, look
 

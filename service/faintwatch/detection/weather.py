@@ -2,14 +2,24 @@
 
 When the background has become restless, each is tried on the recent input. A tracking filter must beat not
 only the fixed one, but also a covariance that was measured a moment ago and then held still. Otherwise the
-background has merely changed, and is better learned again.
+background has merely changed, and is better learned again. It must also do better than following the
+level alone, which the references do at no cost.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from faintwatch.design.tracking import FILTERS, HeldFilter, Tracking, loaded_inverse
+from faintwatch.design.tracking import (
+    FILTERS,
+    HeldFilter,
+    SwellFilter,
+    Tracking,
+    TrackingFilter,
+    loaded_inverse,
+)
 from faintwatch.detection.filtering import TrackedFilter, joined
 from faintwatch.detection.pipeline import Pipeline, Trial
 from faintwatch.detection.reporter import Reporter
@@ -35,6 +45,8 @@ class Weather:
         """The filter that won the last trial. One must win twice in a row to take over."""
         self._failures = self._skips = 0
         self._tried_db = 0.0
+        self._merits: dict[Tracking | None, Sensitivity] = {}
+        """Of the filters in the last trial."""
 
     @property
     def is_undecided(self) -> bool:
@@ -53,12 +65,13 @@ class Weather:
         if not kinds or not (is_restless or running or self._leader):
             self._held, self._failures, self._skips = None, 0, 0
             return False
-        if self._skips and self._leader == running:
+        active = pipeline.channels.without_gusts
+        cells = max(_TRIAL_WINDOWS * pipeline.layout.window_cells[0], pipeline.layout.window_cells[-1])
+        if self._skips and self._leader == running and not (running and self._has_calmed(active, cells)):
             self._skips -= 1
             return False
 
-        active, self._tried_db = pipeline.channels.without_gusts, level_db
-        cells = max(_TRIAL_WINDOWS * pipeline.layout.window_cells[0], pipeline.layout.window_cells[-1])
+        self._tried_db = level_db
         is_open = is_restless or self._leader not in (None, running)
         if is_open and (self._held is None or self._held[0] != active):
             self._hold(active, cells // 2)
@@ -68,22 +81,11 @@ class Weather:
         trials = {kind: pipeline.trial(model, active, kind, cells) for kind in {None, running, *others}}
         merits = {kind: self._sensitivity(trial) for kind, trial in trials.items()}
 
-        winner = running
-        if running and not merits[running].is_worth_more(merits[None], is_running=True):
-            # A site that was restless in training will be again, so there a lull must be worth the risk.
-            winner = (
-                running
-                if running == model.tracking and not merits[None].is_worth_more(merits[running])
-                else None
-            )
+        self._merits = merits
+        winner = running if running is None or self._should_stay(trials[running], cells) else None
         if others:
             best = max(others, key=lambda kind: merits[kind].total_db)
-            if all(merits[best].is_worth_more(merits[rival]) for rival in (None, running)):
-                winner = (
-                    best
-                    if merits[best].is_worth_more(self._sensitivity(self._held_trial(active, best, cells)))
-                    else winner
-                )
+            winner = best if self._should_take_over(trials[best], cells) else winner
 
         if has_moved and self._held:
             # That covariance is from before something began, and so too easy to beat.
@@ -101,6 +103,33 @@ class Weather:
             return True
         return False
 
+    def _has_calmed(self, active: list[int], cells: int) -> bool:
+        """Whether the fixed filter, which costs little to try, has come to cancel as well as the tracking one
+        last did."""
+        pipeline = self._pipeline
+        if (running := self._merits.get(pipeline.front.filter.tracking)) is None:
+            return True
+        now_db = self._sensitivity(pipeline.trial(pipeline.model, active, None, cells)).contrast_db
+        return now_db > max(running.contrast_db, self._merits[None].contrast_db + _MOVED_DB)
+
+    def _should_stay(self, trial: Trial, cells: int) -> bool:
+        kind = trial.filter.tracking
+        own, fixed = self._merits[kind], self._merits[None]
+        is_better = own.is_worth_more(fixed, is_running=True)
+        if kind == self._pipeline.model.tracking:
+            # A site that was restless in training will be again, so there a lull must be worth the risk.
+            return is_better or not fixed.is_worth_more(own)
+        return is_better and own.is_beyond_swells(self._rival(trial, SwellFilter, cells), is_running=True)
+
+    def _should_take_over(self, trial: Trial, cells: int) -> bool:
+        own, running = self._merits[trial.filter.tracking], self._pipeline.front.filter.tracking
+        if not all(own.is_worth_more(self._merits[rival]) for rival in (None, running)):
+            return False
+        assert self._held
+        # Only the later half, which that covariance has not seen.
+        held = self._rival(trial, partial(HeldFilter, inverse=self._held[1]), cells // 2)
+        return own.is_worth_more(held) and own.is_beyond_swells(self._rival(trial, SwellFilter, cells))
+
     def _hold(self, active: list[int], cells: int) -> None:
         """Measure the covariance now, to see at the next review whether it still fits."""
         front, search = self._pipeline.front, self._pipeline.search
@@ -113,17 +142,18 @@ class Weather:
         if len(x) >= (2 * len(active) + 4) * short_time.hop + short_time.lag_samples:
             self._held = active, loaded_inverse(short_time.frames(x) / np.sqrt(front.power))
 
-    def _held_trial(self, active: list[int], like: Tracking, cells: int) -> Trial:
-        front, search, model = self._pipeline.front, self._pipeline.search, self._pipeline.model
-        design, framing = front.designs.get(model, active), model.framing(like)
+    def _rival(self, trial: Trial, make: Callable[..., TrackingFilter], cells: int) -> Sensitivity:
+        """That of a simpler tracker in the place of the trial's, over the last `cells`."""
+        front, search, like = self._pipeline.front, self._pipeline.search, trial.filter
         assert search
-        assert framing
-        assert self._held
-        tracker = HeldFilter(design.short_time, framing, model.layout, front.power, self._held[1])
-        held = TrackedFilter(design, front.screening, like, tracker)
-        # Only the later half, which that covariance has not seen.
-        start = max(search.cell - cells // 2, front.earliest_cell(held, search.cell))
-        return Trial(held, held.sound_pieces(start, front.latest_cell(held, search.cell)))
+        assert isinstance(like, TrackedFilter)
+        assert like.tracking
+        tracker = make(like.tracker.short_time, like.tracker.framing, like.model.layout, front.power)
+        rival = TrackedFilter(like.design, front.screening, like.tracking, tracker)
+        start = max(search.cell - cells, front.earliest_cell(rival, search.cell))
+        return self._sensitivity(
+            Trial(rival, rival.sound_pieces(start, front.latest_cell(rival, search.cell)))
+        )
 
     def _sensitivity(self, trial: Trial) -> Sensitivity:
         return trial_sensitivity(trial, trial.filter.design.channel_scales)

@@ -20,6 +20,13 @@ _KEPT_TYPES = (np.float32, np.float64, np.complex64, np.complex128)
 _DIRECT_PRODUCT_LAGS = 8
 
 
+def traces(left: Array, right: Array | None = None) -> Array:
+    """The real part of the trace of each matrix in the last two axes, or of each product of two."""
+    if right is None:
+        return np.asarray(np.einsum("...mm->...", left).real)
+    return np.asarray(np.einsum("...mn,...nm->...", left, right).real)
+
+
 def hermitian(matrices: Array) -> Array:
     """The conjugate transpose of each matrix in a stack."""
     return matrices.conj().swapaxes(-1, -2)

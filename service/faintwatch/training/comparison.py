@@ -15,6 +15,8 @@ from faintwatch.statistic.suite import LONG, Suite
 
 # A tracking filter costs time and adds delay, so it must be this much more sensitive than the fixed one.
 _WORTH_DB, _LOSS_DB = 2.0, 1.0
+# On steady noise, a tracking filter seems about 1 dB better than one that follows only the level.
+_BEYOND_SWELLS_DB = 2.5
 _QUIETER_SHARE = 0.7
 _TYPICAL_DEVIATIONS = 4.5
 
@@ -52,8 +54,14 @@ class Sensitivity(NamedTuple):
         No band may be much the worse for it, as that may be the one in which the events lie.
         """
         worth_db, loss_db = (0, 2 * _LOSS_DB) if is_running else (_WORTH_DB, _LOSS_DB)
+        # A short trial measures contrast well, but scatter only to a decibel or so.
+        worth_db = worth_db if self.contrast_db > other.contrast_db else _WORTH_DB
         is_better = self.total_db > other.total_db + worth_db
         return is_better and bool(np.all(self.bands_db > other.bands_db - loss_db))
+
+    def is_beyond_swells(self, swells: "Sensitivity", is_running: bool = False) -> bool:
+        """Whether a tracking filter does more than follow the level, which is all that `swells` does."""
+        return self.total_db > swells.total_db + _BEYOND_SWELLS_DB / (2 if is_running else 1)
 
 
 def sensitivity(suite: Suite, energy: Array, gain: Array) -> Sensitivity:

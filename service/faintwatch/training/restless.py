@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 
 from faintwatch.design.background import runs
-from faintwatch.design.tracking import FILTERS, TrackingFilter
+from faintwatch.design.tracking import FILTERS, SwellFilter, TrackingFilter
 from faintwatch.model.model import Model
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.layout import Layout
 from faintwatch.statistic.suite import LONG, tracking_suite
 from faintwatch.statistic.thresholds import Thresholds
 from faintwatch.training.calibration import blind_suite, calibrate
-from faintwatch.training.comparison import probe_gain, sensitivity
+from faintwatch.training.comparison import Sensitivity, probe_gain, sensitivity
 from faintwatch.training.folds import Energies
 
 # Tracking is tried if the fixed filter's variance ratio is this high, or some sensors alone are loud this
@@ -23,6 +23,7 @@ _RESTLESS, _GUSTY = 2.0, 0.03
 # In shortest windows: how much each filter is tried on, and how much the winner is calibrated on.
 _TRIAL_WINDOWS, _CALIBRATION_WINDOWS = 600, 4000
 _CALM_SHARE, _WORTH_IF_BUSY_DB = 0.8, 6.0
+_CLEAR_WIN_DB = 6.0
 _BATCH_SAMPLES = 1 << 15
 
 
@@ -59,14 +60,19 @@ def with_tracking(
         probe_gain(model.canceller, layout, scales),
     )
     rivals, best = [sensitivity(suite, fixed.energy[:, fixed.within(between, layout)], gain)], None
+
+    def merit_of(tracker: TrackingFilter) -> Sensitivity:
+        first = held.start_sample // layout.cell_samples
+        trial = tracked_energy(tracker, x, present, layout, first, _TRIAL_WINDOWS)
+        suite = tracking_suite(layout, spread.weights, tracker.band_variance, tracker.kept_variance)
+        return sensitivity(suite, trial.energy[:, trial.within(between, layout)], tracker.probe_gain)
+
     for kind in kinds:
         tracker = model.tracking_filter(kind, short_time)
-        trial = tracked_energy(
-            tracker, x, present, layout, held.start_sample // layout.cell_samples, _TRIAL_WINDOWS
-        )
-        suite = tracking_suite(layout, spread.weights, tracker.band_variance, tracker.kept_variance)
-        merit = sensitivity(suite, trial.energy[:, trial.within(between, layout)], tracker.probe_gain)
-        if all(merit.is_worth_more(rival) for rival in rivals):
+        merit = merit_of(tracker)
+        if not all(merit.is_worth_more(rival) for rival in rivals):
+            continue
+        if merit.is_beyond_swells(merit_of(SwellFilter(short_time, tracker.framing, layout))):
             rivals, best = [*rivals, merit], kind
     if best is None:
         return model
@@ -80,8 +86,8 @@ def with_tracking(
         make_suite, layout, tracker.band_variance, tracked.energy, is_used, 0, spread.is_impulsive
     )
 
-    # The trial saw the middle of each distribution. The thresholds also allow for its tail, and have the last
-    # word.
+    # The trial saw the middle of each distribution. The thresholds also allow for its tail, and can
+    # overrule it.
     fixed_rise, tracked_rise = (
         Thresholds(each_suite, each, model.false_alarms_per_hour).rise[:, 0, 0].min()
         for each_suite, each in (
@@ -90,6 +96,8 @@ def with_tracking(
         )
     )
     gain_db = rivals[-1].contrast_db - rivals[0].contrast_db + 10 * math.log10(fixed_rise / tracked_rise)
+    # But a tail may be made of bursts on single sensors, which raise no alarm, so a clear win stands.
+    gain_db = max(gain_db, rivals[-1].total_db - rivals[0].total_db - _CLEAR_WIN_DB)
     # Every event fills the covariance of recent frames for a while, which a busy site pays for often.
     is_busy = best == "moving" and between[present].mean() < _CALM_SHARE
     if gain_db < (_WORTH_IF_BUSY_DB if is_busy else 0):

@@ -1,7 +1,6 @@
 """What operators teach and adjust, through all that can happen to a stream afterwards."""
 
 import itertools
-from dataclasses import replace
 
 import pytest
 
@@ -207,19 +206,6 @@ def test_blindness_reaches_the_journal(serve, given):
         "SELECT cause, stop_ns IS NULL FROM blind_spans ORDER BY start_ns"
     )
     assert spans.fetchall() == [("silent", False), ("silent", False), ("stopped", False), ("silent", True)]
-
-
-@pytest.mark.parametrize(("tracking", "is_warned"), [(("swells",), False), (("swells", "gusts"), True)])
-def test_learning_says_so_if_a_tracking_filter_keeps_it_from_working(serve, given, tracking, is_warned):
-    server = serve(model=given, clips=True)
-    (event,) = play(server, 1, [0.5])
-    detection = server.registry.streams["hall"].detection
-    detection.condition = replace(detection.condition, tracking=tracking)
-    operations = Operations(server.registry, server.publisher, server.storage.clips, "")
-    answer = operations.changing["learn"]({"id": event["id"], "ignore": True})
-    for _ in range(5):
-        server.turn()
-    assert ("no signature is recognised" in answer.result(0)["message"]) == is_warned
 
 
 def test_learning_from_a_stream_that_ended_before_a_restart_says_when_it_can(serve, given):

@@ -95,8 +95,6 @@ def command(
     for message in taught.notes:
         if message not in model.notes:
             note(message)
-    if taught.tracking:
-        note("this model starts with a tracking filter, and no signature is recognised while one runs")
     taught.save(output)
     examples, aim = count(len(events or spans or ()), "example"), ", to ignore it" * ignore
     tell(f"Learned {name} from {examples}{aim}, and saved model {taught.id} to {output}.")

@@ -39,6 +39,7 @@ class Arrival:
     is_event: bool = True
     is_confirmed: bool = False
     announced_by: str | None = None
+    signature: str | None = None
 
     def cells(self, layout: Layout) -> tuple[int, int, int]:
         """Its start, stop and peak, in the cells of the blind search."""

@@ -12,6 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from faintwatch.detection import recognition
 from faintwatch.detection.episodes import Episode, Reported
 from faintwatch.detection.front_end import FrontEnd
 from faintwatch.detection.onsets import Onset
@@ -48,7 +49,8 @@ class SteeredSearch:
         self._sensors = Sensors(geometry, reporter)
         self._layout = front.filter.model.layout
         self._former: Beamformer | None = None
-        self._run: object = None
+        self._run: tuple[Search, int] | None = None
+        """The search that is followed, and the phase of its cells."""
         self._bearings: dict[int, Bearing] = {}
         """For each of the blind search's open events, by its first cell."""
         self.arrival: Arrival | None = None
@@ -248,7 +250,9 @@ class SteeredSearch:
         if direction is None:
             return
         measurement = measure(arrival, beams, self._layout)
-        self._reporter.event(arrival, has_ended, measurement, None, direction, self.is_ignored(direction))
+        assert self._run
+        arrival.signature = recognition.of_opening(self._front, self._run[0], measurement, arrival.signature)
+        self._reporter.event(arrival, has_ended, measurement, direction, self.is_ignored(direction))
 
     def is_ignored(self, direction: Direction) -> bool:
         return is_within(direction.azimuth_deg, self._ignored)
@@ -272,7 +276,8 @@ class SteeredSearch:
             window = min(onset.peak.window, self._former.beams.windows[arrival.window] if self._former else 0)
             is_soon = start_cell <= first + 2 * windows[window]
             if is_soon or (start_cell < stop and onset.peak.score < _ECHO_SCORE):
-                taken_over, self.arrival, is_event = Reported(first, arrival.announced_by), None, True
+                taken_over = Reported(first, arrival.announced_by, arrival.signature)
+                self.arrival, is_event = None, True
             else:
                 arrival.stop = max(arrival.start + 1, min(arrival.stop, self._frame(start_cell)))
         elif (

@@ -24,7 +24,6 @@ Answer: TypeAlias = Message | Future[Message]
 
 _MAX_NOTE_CHARACTERS = 2000
 _MAX_EXAMPLES = 16
-_TRACKED = {"gusts": "gusts", "moving": "moving sources"}
 _Fields = TypeVar("_Fields", bound=BaseModel)
 
 
@@ -162,8 +161,6 @@ class Operations:
             raise no_model_yet(names[0])
         name = f"like-{ids[0][:8]}" if wanted.name is None else wanted.name
         effect = "be recorded as ignored, and raise no alarm" if wanted.ignore else "carry that name"
-        if tracked := next(filter(None, map(_TRACKED.get, stream.detection.condition.tracking)), None):
-            effect += f". But it is tracking {tracked} now, and no signature is recognised while it does"
         answer, on_done = _promise(
             stream, name, f"{stream.name} has learned {name}; such events will {effect}"
         )

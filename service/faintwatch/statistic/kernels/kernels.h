@@ -110,7 +110,7 @@ bool invert_positive(Matrix matrices, ptrdiff_t size);
 bool quadratic_forms(Matrix vectors, Matrix matrices, ptrdiff_t channels, Matrix forms);
 
 typedef struct {
-    double least_gain, most_gain, settled_rise;
+    double least_gain, most_gain, settled_rise, loudest_frame;
     int rounds;
 } GustLimits;
 

@@ -261,15 +261,17 @@ static PyObject *call_gust_gains(PyObject *module, PyObject *arguments) {
     Arrays arrays = {.held = 0};
     PyObject **o = arrays.objects;
     GustLimits limits;
-    if (!PyArg_ParseTuple(arguments, "OOOOO(dddi)OO", o, o + 1, o + 2, o + 3, o + 4, &limits.least_gain,
-                          &limits.most_gain, &limits.settled_rise, &limits.rounds, o + 5, o + 6) ||
+    if (!PyArg_ParseTuple(arguments, "OOOOO(ddddi)OO", o, o + 1, o + 2, o + 3, o + 4, &limits.least_gain,
+                          &limits.most_gain, &limits.settled_rise, &limits.loudest_frame, &limits.rounds,
+                          o + 5, o + 6) ||
         !hold(&arrays, "cdcdiDC"))
         return finish(&arrays, false);
     Matrix *m = arrays.matrices, frames = m[0], taper = m[1], shared = m[2], own = m[3], parts = m[4];
     Matrix gains = m[5], inverses = m[6];
     ptrdiff_t bins = own.rows, channels = own.columns;
     bool fits =
-        require(taper.rows == 1 && frames.rows == bins && frames.columns == 2 * channels * taper.columns &&
+        require(taper.rows == 1 && taper.columns > 0 && channels > 0 && frames.rows == bins &&
+                frames.columns == 2 * channels * taper.columns &&
                 shared.rows == bins && shared.columns == 2 * channels * channels && parts.columns == bins &&
                 is_rising(parts, 0, gains.rows - 1) && gains.columns == channels && inverses.rows == bins &&
                 inverses.columns == shared.columns);
