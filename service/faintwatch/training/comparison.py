@@ -61,7 +61,12 @@ class Sensitivity(NamedTuple):
 
     def is_beyond_swells(self, swells: "Sensitivity", is_running: bool = False) -> bool:
         """Whether a tracking filter does more than follow the level, which is all that `swells` does."""
-        return self.total_db > swells.total_db + _BEYOND_SWELLS_DB / (2 if is_running else 1)
+        if math.isinf(swells.total_db):
+            return self.total_db > swells.total_db
+        # A sensor's own noise may come and go in only a part of the band.
+        better_half = np.sort(self.bands_db - swells.bands_db)[len(self.bands_db) // 2 :]
+        gain_db = max(self.total_db - swells.total_db, float(better_half.mean()))
+        return gain_db > _BEYOND_SWELLS_DB / (2 if is_running else 1)
 
 
 def sensitivity(suite: Suite, energy: Array, gain: Array) -> Sensitivity:
