@@ -122,6 +122,13 @@ def test_swells_too_quick_for_the_references_are_not_taken_for_gusts():
     assert detector.model.tracking is None
 
 
+@pytest.mark.parametrize("rise_db", [20, 30])
+def test_wind_that_rises_at_once_and_stays_is_one_alarm_at_most(rise_db):
+    x = background("wind", 30_000, 2)
+    x[12_000:] += 10 ** (rise_db / 20) * np.random.default_rng(3).standard_normal((18_000, 8))
+    assert len(faintwatch.scan(trained("wind", bank=True), x)) <= 1
+
+
 def test_a_lull_at_the_start_is_not_taken_for_other_units():
     assert not notices(run(trained("wind"), background("wind", 36_800, 1)[:2000]), "level")
 

@@ -86,4 +86,4 @@ class Faults:
         if search.now - cells > episode.start and description.is_only_wind(self._front, search, cells):
             search.episodes.end_event(episode, min(episode.stop, search.now - cells))
             # Wind may stay up for hours, and while an episode is open only a clear rise is an onset.
-            search.episodes.close_all(search.now, cut_out=False)
+            search.take_as_background(cells, and_before=True)

@@ -248,7 +248,14 @@ class Search:
             return self.reference.level
         return robust_level(self.reference.energy[start : self.now].T, self._shortest)
 
-    def take_as_background(self, cells: int) -> None:
-        """End all episodes, and take the last `cells` for the level."""
+    def take_as_background(self, cells: int, and_before: bool = False) -> None:
+        """End all episodes, and take the last `cells` for the level.
+
+        With `and_before` it stands for all the past, or longer windows would meet the same rise again.
+        """
         self.episodes.close_all(self.now, cut_out=False)
-        self.reference.set_level(self.recent_level(cells), min(cells, self.now), self.now)
+        reference, level = self.reference, self.recent_level(cells)
+        reference.set_level(level, min(cells, self.now), self.now)
+        if and_before:
+            reference.fill(reference.oldest(self.now), self.now - cells, level)
+            reference.mark(reference.oldest(self.now), self.now - cells, FILLED)

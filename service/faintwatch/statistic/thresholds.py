@@ -1,6 +1,7 @@
 """The ratio over each reference at which a test raises an alarm, and how rare a given ratio is."""
 
 import math
+from bisect import bisect_right
 from functools import cached_property
 
 import numpy as np
@@ -23,6 +24,8 @@ _BETTER_SHARE, _WORSE_SHARE = 0.8, 0.12
 _AGREEMENT = 2.0
 # A band that is steadier than the whole gains up to this factor on the whole band's share.
 _MOST_SHARE_GAIN = 20.0
+# A tracking filter follows the background over about this many of the shortest windows.
+_TRACKED_WINDOWS = 10
 _RATES_PER_HOUR = 10.0 ** np.arange(-12, 8)
 
 
@@ -88,6 +91,11 @@ class Thresholds:
         if not self.spread.is_impulsive:
             # The low bands are where wind lies, and the first band hears whatever is clear in them.
             heavy = np.where(suite.is_low, heavy, np.minimum(heavy, ceiling(core, gaussian)))
+        if suite.plain:
+            # Tracking takes up whatever fills a longer window, and leaves only its own small errors to test.
+            last = bisect_right(suite.layout.windows_s, _TRACKED_WINDOWS * suite.layout.windows_s[0]) - 1
+            tracked = heavy[..., last:, : suite.plain]
+            tracked[:] = np.maximum(tracked, tracked[..., :1, :])
         return np.where(suite.shares > 0, np.expm1(np.minimum(heavy, 60)), np.inf)
 
     @property
