@@ -12,13 +12,17 @@ typedef int32_t Mask __attribute__((vector_size(4 * WIDTH)));
 
 #define INLINE static inline __attribute__((always_inline))
 
-/* Each kernel is compiled with and without fused multiply-add, and the loader picks the one that will run. */
+/* Each kernel is compiled for several kinds of processor, and the loader picks the best that will run. */
 #if !defined(__x86_64__) || !defined(__GLIBC__) || defined(__clang__)
 #define KERNEL
 #elif __GNUC__ >= 12
-#define KERNEL __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define KERNEL __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
+#define HAS_WIDE_REGISTERS __builtin_cpu_supports("x86-64-v4")
 #else
 #define KERNEL __attribute__((target_clones("fma", "default")))
+#endif
+#ifndef HAS_WIDE_REGISTERS
+#define HAS_WIDE_REGISTERS false
 #endif
 
 /* A NumPy array of one or two dimensions, whose rows are contiguous. A complex number takes two columns. */

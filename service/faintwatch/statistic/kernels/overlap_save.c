@@ -10,6 +10,9 @@
 
 #include "kernels.h"
 
+/* Enough sums at once to keep two multipliers busy. */
+#define WIDE_OUTPUTS 6
+
 typedef struct {
     Vector re, im;
 } Complex;
@@ -86,8 +89,31 @@ INLINE void mix(const Complex *inputs, ptrdiff_t channels, const float *gains, f
     for (int k = 0; k < count; k++) outputs[k * pitch] = (Complex){sums[k].re, sums[k].im * sign};
 }
 
+/* The same where one register holds a whole `Complex`, which then takes two products instead of four. */
+INLINE void mix_wide(const Complex *inputs, ptrdiff_t channels, const float *gains, float sign,
+                     Complex *outputs, ptrdiff_t pitch) {
+    typedef float Wide __attribute__((vector_size(sizeof(Complex)), aligned(4), may_alias));
+    Wide by_re[WIDE_OUTPUTS] = {0}, by_im[WIDE_OUTPUTS] = {0};
+    for (ptrdiff_t channel = 0; channel < channels; channel++) {
+        Wide input = *(const Wide *)(inputs + channel * pitch);
+        for (int k = 0; k < WIDE_OUTPUTS; k++) {
+            const float *gain = gains + 2 * (k * channels + channel);
+            by_re[k] += input * gain[0], by_im[k] += input * gain[1];
+        }
+    }
+    for (int k = 0; k < WIDE_OUTPUTS; k++) {
+        Complex first, second;
+        *(Wide *)&first = by_re[k], *(Wide *)&second = by_im[k] * sign;
+        outputs[k * pitch] = add(first, times_i(second));
+    }
+}
+
 INLINE void mix_bin(const Complex *inputs, ptrdiff_t channels, const float *gains, float sign,
                     Complex *outputs, ptrdiff_t count, ptrdiff_t pitch) {
+    for (; count >= WIDE_OUTPUTS && HAS_WIDE_REGISTERS; count -= WIDE_OUTPUTS) {
+        mix_wide(inputs, channels, gains, sign, outputs, pitch);
+        gains += 2 * WIDE_OUTPUTS * channels, outputs += WIDE_OUTPUTS * pitch;
+    }
     for (; count > 3; count -= 4, gains += 8 * channels, outputs += 4 * pitch)
         mix(inputs, channels, gains, sign, outputs, pitch, 4);
     if (count == 3) mix(inputs, channels, gains, sign, outputs, pitch, 3);
