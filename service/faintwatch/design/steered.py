@@ -26,11 +26,12 @@ _REACH_DELAYS = 8.0
 
 
 def steered_hop(layout: Layout, waves: Waves) -> int:
-    """As short as a tracking filter's, but long enough for a wave to cross the array within a frame."""
+    """Half the shortest window, which then takes whole frames, but long enough for a wave to cross the array
+    within a frame."""
     bins_per_hop = layout.band_share * (2 if layout.is_complex else 1)
     most = min(_LONGEST_HOP_WINDOWS * layout.shortest_samples, round(_MOST_BINS / bins_per_hop))
     return max(
-        hop_samples(layout), min(round(_DELAYS_PER_HOP * waves.typical_delay_s * layout.rate_hz), most)
+        hop_samples(layout, 0.5), min(round(_DELAYS_PER_HOP * waves.typical_delay_s * layout.rate_hz), most)
     )
 
 

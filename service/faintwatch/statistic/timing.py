@@ -81,11 +81,10 @@ class Framing:
         )
 
 
-def hop_samples(layout: Layout) -> int:
-    """Frames a little shorter than the shortest window, or shorter still if they would have very many
-    bins."""
+def hop_samples(layout: Layout, share: float = 0.4) -> int:
+    """That `share` of the shortest window, or less if frames would have very many bins."""
     bins_per_hop = layout.band_share * (2 if layout.is_complex else 1)
-    return max(2, min(round(0.4 * layout.shortest_samples), round(_MOST_BINS / bins_per_hop)))
+    return max(2, min(round(share * layout.shortest_samples), round(_MOST_BINS / bins_per_hop)))
 
 
 def plan_framing(

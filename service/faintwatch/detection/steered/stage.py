@@ -30,6 +30,8 @@ from faintwatch.statistic.budget import STEERED_SHARE
 from faintwatch.threads import one_thread
 
 _PAST_WINDOWS, _KEPT_WINDOWS = 8, 32
+# Fewer frames than this cannot show that a wave comes from a new side.
+_LEAST_NEW_FRAMES = 4
 # An arrival ends after this many windows without its beam. One that lasts for this many updates of the
 # beams' levels is taken as the background.
 _HOLDOFF_WINDOWS, _LONGEST_TICKS = 2, 16
@@ -38,7 +40,7 @@ _ECHO_SCORE = 3.0
 # With sectors to ignore, an event with no direction yet is held back for up to this many of its windows.
 _PATIENT_WINDOWS = 4
 # In gusts, a blind onset that scores under this is held back until a plane wave fits it.
-_GUST_SCORE = 2.0
+_GUST_SCORE = 1.3
 
 
 class SteeredSearch:
@@ -194,15 +196,15 @@ class SteeredSearch:
         """During an event: whether a wave has come from a new side, and whether the arrival goes on."""
         beams, now, frames = former.beams, self._now, self._holding_frames(former)
         self._due, self._has_ended = now + frames, True
-        window = beams.window_frames.index(frames)
+        window, latest = beams.window_frames.index(frames), max(frames, _LEAST_NEW_FRAMES)
         first = max(
             self._since,
             former.whitening.start,
-            now - (1 + _PAST_WINDOWS) * frames,
+            now - (1 + _PAST_WINDOWS) * latest,
             now - self._kept_frames(former),
         )
-        if now - first >= 3 * frames:
-            span, threshold = (first, now - frames, now), beams.threshold(window, self._per_hour)
+        if now - first >= 3 * latest:
+            span, threshold = (first, now - latest, now), beams.threshold(window, self._per_hour)
             if found := from_new_side(former.whitening, former.estimator, beams, span, window, threshold):
                 if found[1] and search.episodes.open:
                     cell = found[0].start * former.whitening.hop // self._layout.cell_samples
