@@ -5,8 +5,12 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
 
-import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be loaded to be found)
 from threadpoolctl import ThreadpoolController
+
+ONE_THREAD_ENVIRONMENT = dict.fromkeys(
+    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
+)
+"""With these set before NumPy is imported, the other threads are never started."""
 
 _lock = threading.Lock()
 _limits = ExitStack()
@@ -16,6 +20,8 @@ _holders = 0
 @cache
 def _libraries() -> ThreadpoolController:
     """Finding them takes milliseconds, which is more than many a call that asks for the limit."""
+    import scipy.linalg  # noqa: F401 (it brings a BLAS of its own, which must be loaded to be found)
+
     return ThreadpoolController().select(user_api="blas")
 
 

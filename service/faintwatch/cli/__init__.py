@@ -56,6 +56,10 @@ def _usage() -> str:
 def _run(name: str, arguments: Sequence[str]) -> int:
     import typer
 
+    from faintwatch.threads import ONE_THREAD_ENVIRONMENT
+
+    if "numpy" not in sys.modules:
+        os.environ.update(ONE_THREAD_ENVIRONMENT | dict(os.environ))
     app = typer.Typer(
         add_completion=False,
         pretty_exceptions_enable=False,

@@ -23,6 +23,7 @@ from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.level import memory_cells
 from faintwatch.statistic.spread import follow_spread
 from faintwatch.statistic.suite import LONG
+from faintwatch.threads import one_thread
 from faintwatch.training.refit import Outcome, Purpose, Refit, least_samples
 
 # The level is *raised* from this far above the one that the filter was last fitted at, and has *drifted* from
@@ -162,6 +163,7 @@ class Adaptation:
         elif self._raised_since is None:
             self._raised_since = pipeline.clock
 
+    @one_thread()
     def _review(self, search: Search) -> None:
         pipeline, clock = self._pipeline, self._pipeline.clock
         is_regular, since, self._last_review = clock >= self._next_regular, clock - self._last_review, clock

@@ -14,7 +14,6 @@ from faintwatch.detection.opening import Opening, opening_cells
 from faintwatch.detection.search import Search
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.suite import LONG
-from faintwatch.threads import one_thread
 
 # A dip, or a fade-in, is over within this time or this many shortest windows.
 _DIP_S, _DIP_WINDOWS = 3.0, 16
@@ -86,9 +85,8 @@ def _is_gust(front: FrontEnd, search: Search, onset: Onset) -> bool:
     span = reference.cell(onset.start), reference.stop_cell(onset.stop)
     cells = opening_cells(front, search, *span, onset.peak.window)
     bands = slice(*reference.layout.groups[search.thresholds.suite.groups[onset.peak.test]])
-    with one_thread():
-        opening = cells and Opening.of(running, cells)
-        return opening is not None and opening.is_local(running.design.short_time.bands[bands].mean(axis=0))
+    opening = cells and Opening.of(running, cells)
+    return opening is not None and opening.is_local(running.design.short_time.bands[bands].mean(axis=0))
 
 
 def describe(

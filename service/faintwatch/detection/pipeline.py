@@ -37,6 +37,7 @@ from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.level import robust_level
 from faintwatch.statistic.spread import Spread
 from faintwatch.statistic.thresholds import Thresholds
+from faintwatch.threads import one_thread
 
 # Across a gap up to this long, all that was being followed goes on.
 _BRIDGED_SAMPLES = 1 << 15
@@ -131,9 +132,10 @@ class Pipeline:
                 self._settle_onset(search, onset, may_wait=True)
             elif search.episodes.open and search.episodes.open[-1].checked == search.now:
                 episode = search.episodes.open[-1]
-                if not self.options.single_sensor_events and self.faults.mute_lasting(search, episode):
-                    self.splice(self.model)
-                self.faults.end_if_only_wind(search, episode)
+                with one_thread():
+                    if not self.options.single_sensor_events and self.faults.mute_lasting(search, episode):
+                        self.splice(self.model)
+                    self.faults.end_if_only_wind(search, episode)
         elif front.cell >= front.filter.limit_cell:
             return False
         elif front.cell >= self.channels.due_cell:
@@ -288,6 +290,7 @@ class Pipeline:
         search.is_wary = look.is_raised and self.options.adapt
         self.openings += 1
 
+    @one_thread()
     def _settle_onset(self, search: Search, onset: Onset, may_wait: bool) -> None:
         lone, settling = not self.options.single_sensor_events, self._settling
         verdict = description.describe(

@@ -16,10 +16,8 @@ from pathlib import Path
 from typing import Any
 
 from faintwatch.server.child_link import ChildLink
+from faintwatch.threads import ONE_THREAD_ENVIRONMENT
 
-_ONE_THREAD = dict.fromkeys(
-    ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"), "1"
-)
 STALLED_AFTER_S = 30
 
 
@@ -35,7 +33,7 @@ class Child:
                 stdin=subprocess.PIPE,
                 stdout=subprocess.DEVNULL,
                 pass_fds=[theirs.fileno(), *([] if shared_fd is None else [shared_fd])],
-                env=os.environ | _ONE_THREAD,
+                env=os.environ | ONE_THREAD_ENVIRONMENT,
                 process_group=0,  # Ctrl-C is for the parent, which then stops its children in good order.
             )
             self.link = ChildLink(socket.socket(fileno=ours.detach()))

@@ -100,8 +100,11 @@ def find_bursts(suite: Suite, energy: Array, ringing_cells: int) -> Bursts:
         stride = max(1, cells // 4)
         ends = np.arange(reach_cells(cells), count + 1, stride)
         starts = ends - cells
+        # The low bands wander by nature, so over long windows their rises say little.
+        tests = np.flatnonzero((suite.shares[window] > 0) & ~(suite.is_low & (window > 1)))
+        gaussian = suite.deviation[SHORT, window, tests]
         oldest, guarded, at_starts, at_ends = (
-            sums[:, reach_cells(cells) - back :: stride][:, : len(ends)]
+            sums[tests, reach_cells(cells) - back :: stride][:, : len(ends)]
             for back in (reach_cells(cells), cells + guard_cells(cells), cells, 0)
         )
         before = (guarded - oldest) / (REFERENCE_WINDOWS * cells) + 1e-9
@@ -113,20 +116,12 @@ def find_bursts(suite: Suite, energy: Array, ringing_cells: int) -> Bursts:
         if np.count_nonzero(is_fresh) < 40:
             break
         # Each from the side that events do not fill.
-        scatter = np.maximum(
-            quantiles(rises.compress(is_fresh, axis=1), 0.8)[0] / 0.84, suite.deviation[SHORT, window]
-        )
+        scatter = np.maximum(quantiles(rises.compress(is_fresh, axis=1), 0.8)[0] / 0.84, gaussian)
         low_level, middle = quantiles(during.compress(is_fresh, axis=1), 0.16, 0.5)
         scatter *= 1 + 2 / np.sqrt(np.count_nonzero(is_fresh) / 4)
-        # The low bands wander by nature, so over long windows their rises say little.
-        is_used = (suite.shares[window] > 0) & ~(suite.is_low & (window > 1))
-        deviations = np.where(is_used[:, np.newaxis], rises / scatter[:, np.newaxis], 0)
-        is_clear = (
-            rises
-            > ceiling(_USUAL_THRESHOLD * scatter, _USUAL_THRESHOLD * suite.deviation[SHORT, window])[
-                :, np.newaxis
-            ]
-        ) & (deviations > _EVENT)
+        deviations = rises / scatter[:, np.newaxis]
+        least_clear = ceiling(_USUAL_THRESHOLD * scatter, _USUAL_THRESHOLD * gaussian)
+        is_clear = (rises > least_clear[:, np.newaxis]) & (deviations > _EVENT)
         for low, high in runs(deviations.max(axis=0) > _SUSPECT):
             # What a shorter window has found, a longer one would only smear.
             if window and found[ends[high - 1]] > found[starts[low]]:
@@ -134,7 +129,7 @@ def find_bursts(suite: Suite, energy: Array, ringing_cells: int) -> Bursts:
             test = int(deviations[:, low:high].max(axis=1).argmax())
             span = ends[low], min(ends[low] + _LASTING_WINDOWS * longest, count)
             usual = middle[test] * (middle[test] / low_level[test]) ** 1.5
-            stop = _spent(sums[test], span, max(cells, 2 * shortest), before[test, low], usual)
+            stop = _spent(sums[tests[test]], span, max(cells, 2 * shortest), before[test, low], usual)
             is_faint = deviations[test, low:high].max() > _EVENT
             if not is_faint and window > 1:
                 continue  # As likely the background wandering, which the thresholds must allow for.
