@@ -85,6 +85,15 @@ def test_the_large_earthquake_comes_from_its_epicentre(data):
     assert 13_000 <= quake["speed_m_s"] <= 19_000
 
 
+def test_ignoring_a_sector_changes_neither_the_onset_nor_the_strength_of_other_events(data):
+    plain = faintwatch.analyse(data / "infrasound", band=(1, 5))
+    ignoring = faintwatch.analyse(data / "infrasound", plain.model, ignore_from=[(235, 265)])
+    expected = [(each.start_s, each.excess_db) for each in plain.events if each.azimuth_deg > 300]
+    assert len(expected) >= 2
+    alarms = [(each.start_s, each.excess_db) for each in ignoring.events if not each.ignored]
+    np.testing.assert_allclose(alarms, expected, rtol=0, atol=0.1)
+
+
 def test_real_wind_breaks_no_sensor_even_with_no_band(data):
     result = faintwatch.analyse(data / "infrasound")
     assert result.model.tracking == "gusts"

@@ -225,6 +225,11 @@ class Episodes:
         while self.open:
             self._close(self.open[-1], cut_out)
 
+    def confirm(self, episode: Episode) -> None:
+        """Another search has heard this event too."""
+        episode.is_confirmed = True
+        self._report(episode, False)
+
     def end_events(self) -> None:
         """End the reports, as during a long gap, but go on following the episodes."""
         for episode in reversed(self.open):

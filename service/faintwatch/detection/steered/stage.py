@@ -163,11 +163,13 @@ class SteeredSearch:
             )
             # A longer window picks up the fading end of what has just been reported.
             is_tail = self._has_ended and start <= self._since + frames and crossing.score < _ECHO_SCORE
-            for episode in () if is_tail else search.episodes.open:
-                # It was held back, and this is its report.
-                episode.is_event = False
-                self._bearings.pop(episode.start_cell, None)
-            self._begin(former, replace(arrival, is_event=not is_tail))
+            held = [] if is_tail else [each for each in search.episodes.open if each.is_event]
+            for episode in held:
+                # It was held back. It is the same event, and knows its strength better than a beam does.
+                self._crossing = self._echo_cell = None
+                search.episodes.confirm(episode)
+            if not held:
+                self._begin(former, replace(arrival, is_event=not is_tail))
 
     def _bearing(self, former: Beamformer, start: int) -> Bearing:
         whitening = former.whitening
