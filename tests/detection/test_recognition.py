@@ -7,6 +7,7 @@ import pytest
 
 import faintwatch
 from tests.support import plane_waves
+from tests.support.detection_scenes import wander
 from tests.support.outdoors import background, trained, wave
 from tests.support.scenes import WINDOW, ended, run
 
@@ -86,3 +87,23 @@ def test_a_known_kind_that_only_a_beam_hears_during_another_event_is_named():
     assert (long.signature, long.ignored) == (None, False)
     assert abs(short.start_sample - 7500) < WINDOW
     assert (short.signature, short.ignored) == ("gate", True)
+
+
+def test_nor_do_the_names_that_a_beam_gives_depend_on_the_blocks():
+    site = plane_waves.ANTENNAS
+
+    def windy(n_samples, seed):
+        x = site.background(n_samples, seed)
+        gusts = 10 ** (6 * wander(np.random.default_rng(seed), x.shape, 500) / 20)
+        return x + 0.5 * gusts * site.noise(np.random.default_rng(seed), *x.shape)
+
+    example = site.recording(3000, (1500, 22, 80), seed=5)
+    model, x = faintwatch.learn(site.train(windy(40_000, 0)), example, [(1495, 1545)], "a"), windy(24_000, 1)
+    for at in range(3000, 23_000, 700):
+        site.add(x, at, -7, 80, 120)
+    whole, pieces = (
+        [(each.start_sample, each.signature) for each in run(model, x, sizes) if hasattr(each, "state")]
+        for sizes in (None, [97, 13])
+    )
+    assert whole == pieces
+    assert "a" in dict(whole).values()

@@ -83,7 +83,7 @@ def _is_gust(front: FrontEnd, search: Search, onset: Onset) -> bool:
     if not isinstance(running, TrackedFilter):
         return False
     span = reference.cell(onset.start), reference.stop_cell(onset.stop)
-    cells = opening_cells(front, search, *span, onset.peak.window)
+    cells = opening_cells(front, search, span, onset.peak.window, search.cell)
     bands = slice(*reference.layout.groups[search.thresholds.suite.groups[onset.peak.test]])
     opening = cells and Opening.of(running, cells)
     return opening is not None and opening.is_local(running.design.short_time.bands[bands].mean(axis=0))

@@ -34,11 +34,14 @@ class Cells(NamedTuple):
     stop: int
 
 
-def opening_cells(front: FrontEnd, search: Search, start: int, stop: int, window: int) -> Cells | None:
-    """For a rise over those cells. None if the input from before it is not at hand."""
+def opening_cells(
+    front: FrontEnd, search: Search, span: tuple[int, int], window: int, now: int
+) -> Cells | None:
+    """For a rise over the cells `span`, as known at cell `now`. None if its past is not at hand."""
+    start, stop = span
     windows, run = front.filter.model.layout.window_cells, search.reference.run(search.now - 1)
-    earliest = max(run.start + run.phase, front.earliest_cell(front.filter, search.cell))
-    stop = min(stop, start + _OPENING_WINDOWS * windows[window], search.cell)
+    earliest = max(run.start + run.phase, front.earliest_cell(front.filter, now))
+    stop = min(stop, start + _OPENING_WINDOWS * windows[window], now)
     before = max(earliest, start - REFERENCE_WINDOWS * windows[window])
     is_enough = start < stop and start - before >= REFERENCE_WINDOWS * windows[0]
     return Cells(earliest, before, start, stop) if is_enough else None

@@ -84,13 +84,15 @@ def _tracked_opening(opening: Opening, known: Array) -> Responses:
     )
 
 
-def of_opening(front: FrontEnd, search: Search, event: Measurement, so_far: str | None) -> str | None:
-    """The signature that fits the event's opening, or `so_far` if the input from then is no longer at
-    hand."""
+def of_opening(
+    front: FrontEnd, search: Search, event: Measurement, now: int, so_far: str | None
+) -> str | None:
+    """The signature that fits the event's opening up to cell `now`, or `so_far` if the input from then is no
+    longer at hand."""
     running, names = front.filter, front.filter.model.signature_names
     if not names:
         return None
-    if not (cells := opening_cells(front, search, event.start_cell, event.stop_cell, event.window)):
+    if not (cells := opening_cells(front, search, (event.start_cell, event.stop_cell), event.window, now)):
         return so_far
     if not isinstance(running, TrackedFilter):
         return _best(_fixed_opening(running, search, cells), names)
@@ -105,5 +107,5 @@ def of_episode(front: FrontEnd, search: Search, episode: Episode, event: Measure
     """The signature that fits an event of the blind search. The fixed filter has followed all of it."""
     running = front.filter
     if running.tracking or not running.model.signatures:
-        return of_opening(front, search, event, episode.signature)
+        return of_opening(front, search, event, search.cell, episode.signature)
     return _best(_fixed_responses(running, episode.excess), running.model.signature_names)

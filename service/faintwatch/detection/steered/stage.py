@@ -255,7 +255,11 @@ class SteeredSearch:
             return
         measurement = measure(arrival, beams, self._layout)
         assert self._run
-        arrival.signature = recognition.of_opening(self._front, self._run[0], measurement, arrival.signature)
+        # The blind search may be further on, by as much as the block happened to hold.
+        whitening, search = self._former.whitening, self._run[0]
+        spare = self._front.filter.lead_samples - whitening.lead_samples
+        now = min(search.cell, (self._now * whitening.hop - spare) // self._layout.cell_samples)
+        arrival.signature = recognition.of_opening(self._front, search, measurement, now, arrival.signature)
         self._reporter.event(arrival, has_ended, measurement, direction, self.is_ignored(direction))
 
     def is_ignored(self, direction: Direction) -> bool:
