@@ -111,6 +111,17 @@ def test_a_sector_is_ignored_but_not_what_comes_from_elsewhere_meanwhile():
     assert_from([event for event in events if not event.ignored], [200, 90])
 
 
+def test_the_trace_passes_the_threshold_for_events_that_only_a_beam_hears():
+    places = range(3000, 20_000, 700)
+    detector = faintwatch.Detector(trained(MICROPHONES), trace=True)
+    events = ended(detector.process(MICROPHONES.recording(22_000, *((at, -22, 75) for at in places))))
+    trace = detector.take_trace()
+    samples = trace.first_sample + trace.step_samples * np.arange(len(trace.statistic))
+    over = samples[(trace.statistic > trace.threshold).any(axis=1)]
+    assert len(events) >= 5
+    assert all(np.abs(over - event.start_sample).min() < 5 * WINDOW for event in events)
+
+
 def test_a_sector_needs_positions():
     with pytest.raises(ValueError, match="positions"):
         faintwatch.Detector(MICROPHONES.train(**NO_POSITIONS), ignore_from=[(0, 90)])

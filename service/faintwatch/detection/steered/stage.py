@@ -90,6 +90,7 @@ class SteeredSearch:
             cell = search.cell if search.trigger is None else search.trigger - 1 + run.phase
             stop = whitening.complete(self._frames_by(whitening, cell))
             while self._now < stop and self._former is former:
+                before = self.arrival
                 if self.arrival or any(each.is_confirmed for each in search.episodes.open):
                     self._now = min(stop, max(self._due, self._now + 1))
                     beams.restart(self._now)
@@ -98,10 +99,9 @@ class SteeredSearch:
                         self._check(former, search)
                 else:
                     self._test(former, search, stop)
-                if tracer and self.arrival and self.arrival.stop == self._now:
-                    tracer.lift(
-                        self._now * whitening.hop, beams.windows[self.arrival.window], self.arrival.score
-                    )
+                arrival = self.arrival
+                if tracer and arrival and (arrival is not before or arrival.stop == self._now):
+                    tracer.lift(arrival.stop * whitening.hop, beams.windows[arrival.window], arrival.score)
 
     def _kept_frames(self, former: Beamformer) -> int:
         cells = self._layout.window_cells
