@@ -5,7 +5,7 @@ import pytest
 from scipy import signal
 
 import faintwatch
-from tests.support.detection_scenes import wander
+from tests.support.detection_scenes import circling, wander
 from tests.support.outdoors import background, burst, trained, wave
 from tests.support.scenes import RATE_HZ, assert_onsets, ended, limit_db, notices, run
 
@@ -110,6 +110,19 @@ def test_knocks_too_sharp_to_track_are_no_events_unless_those_are_asked_for(kind
         x[at : at + 30, rng.choice(8, sensors, replace=False)] += knock
     assert len(faintwatch.scan(trained(kind), x)) <= 4
     assert len(faintwatch.scan(trained(kind), x, single_sensor_events=True)) >= 15
+
+
+def test_a_burst_from_the_path_of_a_moving_source_is_not_taken_for_a_join():
+    rng = np.random.default_rng(0)
+    x = circling(rng, (80_000, 12), 10) + 0.05 * rng.standard_normal((80_000, 12))
+    x += sum(np.roll(circling(rng, x.shape, 0), turn, axis=1) for turn in (1, 5, 9))
+    model, places = faintwatch.train(x[:60_000], RATE_HZ, [0.04], taps=64), range(62_000, 79_000, SPACING)
+    for at in places:
+        x[at : at + 40] += np.roll(circling(rng, (100, 12), 0)[30:70], 3, axis=1)
+    updates = run(model, x[60_000:])
+    assert model.tracking == "moving"
+    assert not notices(updates, "gap")
+    assert len(ended(updates)) >= len(places) - 2
 
 
 def test_swells_too_quick_for_the_references_are_not_taken_for_gusts():

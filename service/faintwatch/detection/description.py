@@ -14,6 +14,7 @@ from faintwatch.detection.opening import Opening, opening_cells
 from faintwatch.detection.search import Search
 from faintwatch.polymat.matrix import Array
 from faintwatch.statistic.suite import LONG
+from faintwatch.training.local_bursts import most_local
 
 # A dip, or a fade-in, is over within this time or this many shortest windows.
 _DIP_S, _DIP_WINDOWS = 3.0, 16
@@ -86,7 +87,9 @@ def _is_gust(front: FrontEnd, search: Search, onset: Onset) -> bool:
     cells = opening_cells(front, search, span, onset.peak.window, search.cell)
     bands = slice(*reference.layout.groups[search.thresholds.suite.groups[onset.peak.test]])
     opening = cells and Opening.of(running, cells)
-    return opening is not None and opening.is_local(running.design.short_time.bands[bands].mean(axis=0))
+    # Moving sources leave few directions free, and a real source could be put down to a few sensors in those.
+    most = most_local(len(running.active)) if running.tracking == "gusts" else 1
+    return opening is not None and opening.is_local(running.design.short_time.bands[bands].mean(axis=0), most)
 
 
 def describe(

@@ -118,6 +118,9 @@ class Diagnosis:
             )
             span = start + int(on_rail[0]), start + int(on_rail[-1]) + 1
             return Finding("overload" if loud > int(lone) else "clipping", clipped, span)
+        if self._filter.tracking == "moving":
+            # That model has met sources from all round, so any new one would pass for its background.
+            return None
         test = self._filter.design.join_test
         start = min(max(start, first + 3 * test.order), high)
         if (row := test.find(self._samples[first:high], start - first)) is not None:

@@ -12,7 +12,6 @@ from faintwatch.detection.front_end import FrontEnd
 from faintwatch.detection.search import Search
 from faintwatch.polymat.matrix import Array, hermitian, traces
 from faintwatch.statistic.windows import REFERENCE_WINDOWS
-from faintwatch.training.local_bursts import most_local
 
 # The opening is this many of the rise's best window. A tracked covariance soon goes out of date.
 _OPENING_WINDOWS = 2
@@ -21,7 +20,8 @@ _OVERLAP = 1.8
 # In standard deviations: the other sensors have heard something, and would surely have heard a source. The
 # second is high because a faint event is heard where the noise helps it, and so seems stronger than it is.
 _HEARD, _SURELY_HEARD = 3.5, 20.0
-# What they did hear is no source's if it is under this share of what one would have given them.
+# What they did hear is no source's if it is under this share of what one would have given them, and of the
+# whole rise.
 _MOST_HEARD_SHARE = 0.1
 
 
@@ -78,14 +78,15 @@ class Opening(NamedTuple):
         error = (1 / recent.shape[2] + 1 / during.shape[2]) ** 0.5
         return cls(tracker.inverse_after(earlier, recent.shape[2]), usual, raised - usual, error)
 
-    def is_local(self, weights: Array) -> bool:
-        """Whether a few sensors have a rise that the others would have heard, had it come from a source.
+    def is_local(self, weights: Array, most_sensors: int) -> bool:
+        """Whether up to `most_sensors` have a rise that the others would have heard from a source.
 
         `weights`, (n_bins,), pick the band.
         """
         inverse, channels = self.inverse, self.inverse.shape[1]
         left, source = np.ones(channels, bool), np.zeros(len(inverse))
-        for _ in range(max(1, most_local(channels)) if channels > 1 else 0):
+        whole = weights @ traces(inverse, self.excess)
+        for _ in range(min(most_sensors, channels - 1)):
             # Each sensor's excess beyond what the others predict of it, and its gain for a source anywhere.
             own = np.einsum("fmm->fm", inverse).real.clip(1e-300)
             alone = np.einsum("fmm->fm", inverse @ self.excess @ inverse).real / own
@@ -100,6 +101,6 @@ class Opening(NamedTuple):
             deviation = self.error * level * np.sqrt(_OVERLAP * (weights @ weights) / left.sum())
             if expected < _SURELY_HEARD * deviation:
                 return False
-            if heard < min(_HEARD * deviation, _MOST_HEARD_SHARE * expected):
+            if heard < min(_HEARD * deviation, _MOST_HEARD_SHARE * min(expected, whole)):
                 return True
         return False
