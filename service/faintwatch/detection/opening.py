@@ -20,9 +20,9 @@ _OVERLAP = 1.8
 # In standard deviations: the other sensors have heard something, and would surely have heard a source. The
 # second is high because a faint event is heard where the noise helps it, and so seems stronger than it is.
 _HEARD, _SURELY_HEARD = 3.5, 20.0
-# What they did hear is no source's if it is under this share of what one would have given them, and of the
-# whole rise.
-_MOST_HEARD_SHARE = 0.1
+# What they did hear is no source's if it is under this share of what one would have given them, and under
+# this share of the whole rise.
+_MOST_HEARD_SHARE, _MOST_LEFT_SHARE = 0.1, 0.25
 
 
 class Cells(NamedTuple):
@@ -101,6 +101,6 @@ class Opening(NamedTuple):
             deviation = self.error * level * np.sqrt(_OVERLAP * (weights @ weights) / left.sum())
             if expected < _SURELY_HEARD * deviation:
                 return False
-            if heard < min(_HEARD * deviation, _MOST_HEARD_SHARE * min(expected, whole)):
+            if heard < min(_HEARD * deviation, _MOST_HEARD_SHARE * expected, _MOST_LEFT_SHARE * whole):
                 return True
         return False
