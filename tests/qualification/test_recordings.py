@@ -85,6 +85,20 @@ def test_the_large_earthquake_comes_from_its_epicentre(data):
     assert 13_000 <= quake["speed_m_s"] <= 19_000
 
 
+def test_crowded_earthquakes_mostly_keep_the_fixed_filter(data):
+    whole = faintwatch.read(data / "yellowknife").samples
+    noise, quake = whole[26_400:45_000], whole[45_410:46_010] - whole[45_300:45_400].mean(axis=0)
+    quake *= np.exp(-np.arange(len(quake)) / 60)[:, None]
+    quake *= np.diff(noise, axis=0).std() / np.diff(quake[:100], axis=0).std()
+    chosen = []
+    for seed in range(6):
+        rng, x = np.random.default_rng(seed), noise.copy()
+        for at in range(1000, 17_500, 450):
+            x[at + rng.integers(200) :][: len(quake)] += 10 ** (rng.exponential(12) / 20) * quake
+        chosen.append(faintwatch.train(x, 20.0).tracking)
+    assert chosen.count(None) >= 5, chosen
+
+
 def test_ignoring_a_sector_changes_neither_the_onset_nor_the_strength_of_other_events(data):
     plain = faintwatch.analyse(data / "infrasound", band=(1, 5))
     ignoring = faintwatch.analyse(data / "infrasound", plain.model, ignore_from=[(235, 265)])

@@ -23,7 +23,7 @@ _RESTLESS, _GUSTY = 2.0, 0.03
 # In shortest windows: how much each filter is tried on, and how much the winner is calibrated on.
 _TRIAL_WINDOWS, _CALIBRATION_WINDOWS = 600, 4000
 _CALM_SHARE, _WORTH_IF_BUSY_DB = 0.8, 6.0
-_CLEAR_WIN_DB = 6.0
+_CLEAR_WIN_DB, _CROWDED_CALM_SHARE = 6.0, 2 / 3
 _BATCH_SAMPLES = 1 << 15
 
 
@@ -76,6 +76,10 @@ def with_tracking(
             rivals, best = [*rivals, merit], kind
     if best is None:
         return model
+    # Tracking takes up part of every event, and so hides the next. Among crowded events it must win clearly.
+    win_db, calm_share = rivals[-1].total_db - rivals[0].total_db, between[present].mean()
+    if calm_share < _CROWDED_CALM_SHARE and win_db < _CLEAR_WIN_DB:
+        return model
     tracker = model.tracking_filter(best, short_time)
     tracked = tracked_energy(tracker, x, present, layout, 0, _CALIBRATION_WINDOWS)
     make_suite = partial(
@@ -97,9 +101,9 @@ def with_tracking(
     )
     gain_db = rivals[-1].contrast_db - rivals[0].contrast_db + 10 * math.log10(fixed_rise / tracked_rise)
     # But a tail may be made of bursts on single sensors, which raise no alarm, so a clear win stands.
-    gain_db = max(gain_db, rivals[-1].total_db - rivals[0].total_db - _CLEAR_WIN_DB)
+    gain_db = max(gain_db, win_db - _CLEAR_WIN_DB)
     # Every event fills the covariance of recent frames for a while, which a busy site pays for often.
-    is_busy = best == "moving" and between[present].mean() < _CALM_SHARE
+    is_busy = best == "moving" and calm_share < _CALM_SHARE
     if gain_db < (_WORTH_IF_BUSY_DB if is_busy else 0):
         return model
     return replace(model, tracking=best, tracking_spread=tracking_spread)
